@@ -9,8 +9,9 @@ export { cachedPage } from "./image";
 export { arrangeDocuments, encodeKey, encodeKeys, hashValue, placeDocuments, placeValue } from "./kernel";
 export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages, setCachePages } from "./pages/cache";
+export { canFinishGroups, drainScan, rankGroups, takeGroups } from "./scan/drain";
 export { resultPlaces } from "./scan/results";
-export { drainScan, fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
+export { fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
 export {
   beginCheckpoint,
   canPublish,

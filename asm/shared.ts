@@ -67,6 +67,9 @@ export enum OperandKind {
   path,
   constant,
   root,
+  object,
+  cond,
+  // From here on, an operator is applied to one or two values.
   add,
   subtract,
   multiply,
@@ -75,16 +78,18 @@ export enum OperandKind {
   and,
   or,
   not,
-  cond,
   ifNull,
   size,
-  datePart,
-  truncateDate,
+  isIn,
+  elementAt,
+  mod,
   floor,
   ceil,
   abs,
-  mod,
-  elementAt,
+  toDate,
+  datePart,
+  truncateDate,
+  dateDifference,
 }
 
 /** The variant of a `datePart` operand. */
@@ -95,6 +100,8 @@ export enum DatePart {
   dayOfWeek,
   hour,
   minute,
+  second,
+  millisecond,
 }
 
 export enum SinkKind {
@@ -109,9 +116,16 @@ export enum SinkKind {
 export enum AccumulatorKind {
   count,
   sum,
+  average,
+  deviation,
+  sampleDeviation,
+  // From here on, an accumulator may keep values.
+  set,
+  /** A set whose result is the number of its members. */
+  setSize,
   min,
   max,
-  // From here on, an accumulator collects rows.
+  // From here on, the result depends on the order of the rows.
   all,
   first,
   last,

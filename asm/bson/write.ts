@@ -1,7 +1,7 @@
 import { Bytes } from "../base/bytes";
-import { Field, fieldType, fieldValue, UNDEFINED, valueSize } from "./walk";
+import { Field, fieldOf, fieldType, fieldValue, valueSize } from "./walk";
 
-/** Answers with the offset that `endDocument` needs. */
+/** Returns the offset that `endDocument` needs. */
 export function beginDocument(out: Bytes): usize {
   out.push<u32>(0);
   return out.length - 4;
@@ -18,13 +18,41 @@ export function beginElement(out: Bytes, type: u32, name: usize, nameLength: usi
   out.push<u8>(0);
 }
 
-/** An element with an empty name, for arrays that only our own decoder reads. */
-export function beginItem(out: Bytes, type: u32): void {
-  out.push<u16>(type as u16);
+export function beginArrayElement(out: Bytes, type: u32, position: u32): void {
+  out.push<u8>(type as u8);
+  appendDigits(out, position);
+  out.push<u8>(0);
 }
 
-/** A missing value goes out as `undefined`. */
-export function appendItem(out: Bytes, field: Field): void {
-  beginItem(out, field == 0 ? UNDEFINED : fieldType(field));
+function appendDigits(out: Bytes, number: u32): void {
+  if (number >= 10) appendDigits(out, number / 10);
+  out.push<u8>((0x30 + (number % 10)) as u8);
+}
+
+export function appendValue(out: Bytes, field: Field): void {
   out.append(fieldValue(field), valueSize(fieldType(field), fieldValue(field)));
+}
+
+export function appendField(out: Bytes, name: usize, nameLength: usize, field: Field): void {
+  beginElement(out, fieldType(field), name, nameLength);
+  appendValue(out, field);
+}
+
+export function appendArrayElement(out: Bytes, position: u32, field: Field): void {
+  beginArrayElement(out, fieldType(field), position);
+  appendValue(out, field);
+}
+
+/** An item is a value that is kept for later: its type in a byte, and its bytes. */
+export function appendItem(out: Bytes, field: Field): void {
+  out.push<u8>(fieldType(field) as u8);
+  appendValue(out, field);
+}
+
+export function itemAt(item: usize): Field {
+  return fieldOf(load<u8>(item), item + 1);
+}
+
+export function nextItem(item: usize): usize {
+  return item + 1 + valueSize(load<u8>(item), item + 1);
 }

@@ -1,20 +1,37 @@
-// Top-k heaps and tables of groups live in the engine's memory, which ends at 4 GB. When many scans gather at once, each
-// is therefore full sooner, and hands what it has to the host.
+// Top-k heaps and tables of groups live in the engine's memory, which ends at 4 GB. They therefore share one pool, and one
+// that finds it empty hands what it has to the host.
+import { release } from "../base/memory";
 
-/** This many may each hold all that they ask for. */
-const WHOLE_SHARES: usize = 8;
+const POOL_BYTES: usize = 96 << 20;
+/** Each may hold this much, whatever the others do. */
 const LEAST_BYTES: usize = 128 << 10;
 
-let count: usize = 0;
+let pooledBytes: usize = 0;
 
-export function addGatherer(): void {
-  count++;
-}
+/** One gatherer's part of the pool. */
+@unmanaged
+export class Share {
+  bytes: usize = 0;
 
-export function removeGatherer(): void {
-  count--;
-}
+  constructor(private mostBytes: usize) {}
 
-export function hasItsShare(heldBytes: usize, wholeBytes: usize): bool {
-  return heldBytes >= LEAST_BYTES && heldBytes >= (wholeBytes * WHOLE_SHARES) / max(count, WHOLE_SHARES);
+  @inline
+  get isFull(): bool {
+    return this.bytes >= LEAST_BYTES && (this.bytes >= this.mostBytes || pooledBytes >= POOL_BYTES);
+  }
+
+  @inline
+  add(bytes: isize): void {
+    this.bytes += bytes;
+    pooledBytes += bytes;
+  }
+
+  clear(): void {
+    this.add(-(this.bytes as isize));
+  }
+
+  free(): void {
+    this.clear();
+    release(this);
+  }
 }

@@ -26,11 +26,11 @@ import {
   SYMBOL,
   typeOf,
 } from "../bson/walk";
+import { Operand } from "../expression/operand";
 import { appendKey, rankOf } from "../keys/key";
 import { appendDouble } from "../keys/number";
 import { isInRanges } from "../keys/pattern";
 import { Comparison, TestKind } from "../shared";
-import { Operand, truthOf } from "./operand";
 import { beginText, endText, parameterAt } from "./parameters";
 import { contains, hasFolded, isAscii, runTable } from "./text";
 
@@ -199,7 +199,7 @@ export class Test {
     }
     if (kind == TestKind.unknown) return MAYBE;
     if (kind == TestKind.expression) {
-      const truth = truthOf(this.expression.resolve());
+      const truth = this.expression.evaluate().truth;
       return truth < 0 ? MAYBE : truth * YES;
     }
     if (kind == TestKind.not) return YES - this.children.at(0).evaluate(element);

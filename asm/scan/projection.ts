@@ -12,7 +12,7 @@ import {
   typeOf,
   valueSize,
 } from "../bson/walk";
-import { beginDocument, endDocument } from "../bson/write";
+import { beginArrayElement, beginDocument, endDocument } from "../bson/write";
 import { ProjectionMode } from "../shared";
 
 @unmanaged
@@ -71,17 +71,10 @@ export class Projection {
       const type = typeOf(element);
       const isContainer = type == OBJECT || type == ARRAY;
       if (this.mode == ProjectionMode.keep && !isContainer) continue;
-      out.push<u8>(type as u8);
-      appendDigits(out, count++);
-      out.push<u8>(0);
+      beginArrayElement(out, type, count++);
       if (isContainer) this.appendContainer(out, type, elementValue(element));
       else out.append(elementValue(element), valueSize(type, elementValue(element)));
     }
     endDocument(out, offset);
   }
-}
-
-function appendDigits(out: Bytes, number: u32): void {
-  if (number >= 10) appendDigits(out, number / 10);
-  out.push<u8>((0x30 + (number % 10)) as u8);
 }

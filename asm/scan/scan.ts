@@ -9,11 +9,11 @@ import { documentSize } from "../bson/walk";
 import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
-import { input, inputProgram, output } from "../exchange";
+import { input, inputProgram } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
-import { ScanState, SinkKind } from "../shared";
+import { ScanState } from "../shared";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
@@ -134,10 +134,20 @@ export class Scan {
       }
       this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
     }
-    const isDone = this.segmentIndex == this.segments.length;
-    this.state = isDone ? ScanState.done : this.sink.isFull ? ScanState.full : ScanState.running;
+    this.noteState();
+    if (this.segmentIndex == this.segments.length) this.state = ScanState.done;
     publishResults();
     return maxMatches - this.matchesLeft;
+  }
+
+  /** Hands the sink a document from elsewhere. Returns false if only the host can take it. */
+  offer(document: usize, recordId: u64): bool {
+    this.finder.locate(document);
+    return this.sink.accept(document, recordId);
+  }
+
+  noteState(): void {
+    this.state = this.sink.isFull ? ScanState.full : ScanState.running;
   }
 
   free(): void {
@@ -279,16 +289,6 @@ export function startScan(scan: Scan, view: View): void {
 
 export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {
   return scan.run(maxMatches, work, isSkipping, filter);
-}
-
-/** Puts out the top documents or the groups, or closes the run of index entries. */
-export function drainScan(scan: Scan): void {
-  const sink = scan.sink;
-  clearResults();
-  if (sink.kind == SinkKind.top) sink.top.drain();
-  if (sink.kind == SinkKind.groups) sink.groups.drain(output);
-  if (sink.kind == SinkKind.index) sink.run.close();
-  publishResults();
 }
 
 /** See `Run.fill`. */

@@ -19,8 +19,8 @@ import {
 import { Index } from "../collection/entries";
 import { Run } from "../collection/run";
 import { output } from "../exchange";
+import { Groups } from "../groups/groups";
 import { SinkKind } from "../shared";
-import { Groups } from "./groups";
 import { NO, Test, YES } from "./predicate";
 import { Projection } from "./projection";
 import { emitDocument, emitRecordId, emitSortKey, resultCount } from "./results";
@@ -61,7 +61,7 @@ export class Sink {
     if (kind == SinkKind.top) sink.top = new Top(program.integer(), sink.sort.at(0));
     if (kind == SinkKind.groups) {
       sink.keepsOrder = program.flag();
-      sink.groups = Groups.read(program, finder, sink.keepsOrder);
+      sink.groups = Groups.read(program, finder);
     }
     if (kind == SinkKind.index) sink.run = new Run(Index.read(program, finder));
     return sink;

@@ -3,6 +3,7 @@ import { Bytes } from "../base/bytes";
 import { compareBytes } from "../base/memory";
 import { List, Program } from "../base/program";
 import { FieldFinder, Path, positionNamed } from "../bson/fields";
+import { UNSURE } from "../bson/scalar";
 import {
   ARRAY,
   elementAt,
@@ -16,8 +17,8 @@ import {
   OBJECT,
   typeOf,
 } from "../bson/walk";
+import { Operand } from "../expression/operand";
 import { appendDirectedKey } from "../keys/key";
-import { Operand, UNSURE } from "./operand";
 
 /** The keys of the array's first value so far, and of its rival. */
 const best = new Bytes();
@@ -36,6 +37,15 @@ export class SortField {
       field.descending = program.flag();
       fields.set(i, field);
     }
+    return fields;
+  }
+
+  static listOf(program: Program, operand: Operand, descending: bool): List<SortField> {
+    const fields = List.of<SortField>(program, 1);
+    const field = changetype<SortField>(program.allocate(offsetof<SortField>()));
+    field.operand = operand;
+    field.descending = descending;
+    fields.set(0, field);
     return fields;
   }
 

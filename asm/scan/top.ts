@@ -2,7 +2,7 @@
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
 import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
-import { addGatherer, hasItsShare, removeGatherer } from "./gatherers";
+import { Share } from "./gatherers";
 import { emitDocument, emitSortKey } from "./results";
 import { SortField } from "./sort-key";
 
@@ -29,18 +29,16 @@ class Candidate {
 @unmanaged
 export class Top {
   private heap: Bytes = new Bytes();
-  private heldBytes: usize = 0;
+  private share: Share = new Share(FULL_BYTES);
   private arrivals: u64 = 0;
 
   constructor(
     private limit: i32,
     private firstField: SortField,
-  ) {
-    addGatherer();
-  }
+  ) {}
 
   get isFull(): bool {
-    return hasItsShare(this.heldBytes, FULL_BYTES);
+    return this.share.isFull;
   }
 
   private get count(): i32 {
@@ -84,7 +82,7 @@ export class Top {
   free(): void {
     this.empty();
     this.heap.free();
-    removeGatherer();
+    this.share.free();
     release(this);
   }
 
@@ -94,11 +92,11 @@ export class Top {
       release(this.at(i));
     }
     this.heap.length = 0;
-    this.heldBytes = 0;
+    this.share.clear();
   }
 
   private fill(candidate: Candidate, key: Bytes, document: usize, recordId: u64): void {
-    this.heldBytes -= candidate.bytes.capacity;
+    const capacity = candidate.bytes.capacity;
     const field = this.firstField.operand.resolve();
     candidate.lead = this.leadOf(field);
     candidate.isDate = fieldType(field) == DATE;
@@ -107,7 +105,7 @@ export class Top {
     candidate.keyLength = key.length;
     candidate.bytes.assign(key.start, key.length);
     candidate.bytes.append(document, documentSize(document));
-    this.heldBytes += candidate.bytes.capacity;
+    this.share.add(candidate.bytes.capacity - capacity);
   }
 
   /** A number or a date as a double that rises in sort order. Anything else is NaN, which compares with nothing. */

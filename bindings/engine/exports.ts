@@ -87,6 +87,9 @@ export interface EngineExports {
   startScan(scan: Address, view: Address): void;
   runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean, shardFilter: Address): number;
   drainScan(scan: Address): void;
+  canFinishGroups(scan: Address): Flag;
+  takeGroups(scan: Address, isPartial: boolean): Flag;
+  rankGroups(scan: Address, ranking: Address): Flag;
   fillIndex(scan: Address, view: Address, budget: number): number;
   freeScan(scan: Address): void;
   resultPlaces(): Address;

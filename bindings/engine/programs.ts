@@ -26,7 +26,7 @@ export interface CompareTest extends PathTest {
   readonly value: number | { readonly type: number; readonly bytes: string };
 }
 
-/** An aggregation expression. asm/scan/operand.ts says what `variant` means to each operator. */
+/** An aggregation expression. asm/expression/operand.ts says what `variant` means to each operator. */
 export interface Operand {
   readonly operator: keyof typeof OperandKind;
   readonly variant?: number;
@@ -34,6 +34,8 @@ export interface Operand {
   /** A constant's BSON value, whose type is the variant. */
   readonly bytes?: string;
   readonly operands?: readonly Operand[];
+  /** The names of an object's fields. */
+  readonly names?: readonly string[];
 }
 
 export type Test =
@@ -103,20 +105,23 @@ export interface Rows {
   readonly filter?: Test;
 }
 
-/** Keeps the columns of all rows, or of the first or the last by the sort, which may be empty. */
-export interface Collector {
-  readonly operator: "all" | "first" | "last";
-  readonly sort: readonly SortOperand[];
-  readonly columns: readonly Operand[];
+export interface Accumulator {
+  readonly name: string;
+  readonly operator: keyof typeof AccumulatorKind;
+  /** For a count, the int32 that each row adds. */
+  readonly operand: Operand;
+  /** What "first" and "last" go by. Without any, they go by the order of the scan. */
+  readonly sort?: readonly SortOperand[];
+  /** How many values "first", "last", "min" or "max" list. With none, the result is the one value itself. */
+  readonly limit?: number;
 }
 
 export interface Grouping {
   readonly keys: readonly Operand[];
-  readonly accumulators: readonly (
-    | { readonly operator: "count" }
-    | { readonly operator: "sum" | "min" | "max"; readonly operand: Operand }
-    | Collector
-  )[];
+  /** The names of the keys in a group's `_id`. Without any, the one key is the `_id`. */
+  readonly names: readonly string[];
+  readonly takesMissingAsNull: boolean;
+  readonly accumulators: readonly Accumulator[];
 }
 
 export type Sink =
@@ -268,12 +273,16 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
   );
 }
 
-function writeOperand(writer: ProgramWriter, { operator, variant = 0, path, bytes, operands = [] }: Operand): void {
+function writeOperand(
+  writer: ProgramWriter,
+  { operator, variant = 0, path, bytes, operands = [], names }: Operand,
+): void {
   writer.integer(OperandKind[operator]);
   writer.integer(variant);
   if (path !== undefined) writer.path(path);
   else if (bytes !== undefined) writer.key(bytes);
   else writer.list(operands, (operand) => writeOperand(writer, operand));
+  if (names) writer.list(names, (name) => writer.text(name));
 }
 
 function writeSink(writer: ProgramWriter, sink: Sink): void {
@@ -324,17 +333,20 @@ function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void 
 
 /** Whether the result depends on the order of the scan, which also settles the ties of a sort. */
 export function keepsOrder({ accumulators }: Grouping): boolean {
-  return accumulators.some((accumulator) => "sort" in accumulator);
+  return accumulators.some(({ operator }) => AccumulatorKind[operator] >= AccumulatorKind.all);
 }
 
 function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {
   writer.flag(keepsOrder(grouping));
+  writer.flag(grouping.takesMissingAsNull);
+  writer.list(grouping.names, (name) => writer.text(name));
   writer.list(grouping.keys, (key) => writeOperand(writer, key));
-  writer.list(grouping.accumulators, (accumulator) => {
-    writer.integer(AccumulatorKind[accumulator.operator]);
-    if ("operand" in accumulator) writeOperand(writer, accumulator.operand);
-    if (!("columns" in accumulator)) return;
-    writeSort(writer, accumulator.sort);
-    writer.list(accumulator.columns, (column) => writeOperand(writer, column));
+  writer.list(grouping.accumulators, ({ name, operator, operand, sort = [], limit = 0 }) => {
+    writer.integer(AccumulatorKind[operator]);
+    writer.text(name);
+    writeOperand(writer, operand);
+    if (AccumulatorKind[operator] < AccumulatorKind.min) return;
+    writer.integer(limit);
+    writeSort(writer, sort);
   });
 }

@@ -49,8 +49,9 @@ const newScan = (exports: EngineExports): Address => exports.newScan();
 
 export class Scan {
   isDone = false;
-  /** Whether `drain` must come before the next slice. */
+  /** Whether the sink must be emptied before the next slice. */
   isFull = false;
+  hasMoreGroups = false;
   keysExamined = 0;
   documentsExamined = 0;
   matchedBytes = 0;
@@ -117,7 +118,29 @@ export class Scan {
     return this.takeResults(matches);
   }
 
-  /** Takes what the sink holds: its top documents in order, or its groups. A run of index entries is closed instead. */
+  /** Returns whether each of the groups fits in a document. */
+  canFinishGroups(): boolean {
+    const address = this.openAddress();
+    return this.view.read((exports) => exports.canFinishGroups(address)) !== 0;
+  }
+
+  /** Takes some of the groups. The scan must not run again while it `hasMoreGroups`. */
+  takeGroups(isPartial: boolean): Slice {
+    const address = this.openAddress();
+    this.hasMoreGroups = this.view.read((exports) => exports.takeGroups(address, isPartial)) !== 0;
+    this.isFull = false;
+    return this.takeResults(0);
+  }
+
+  /** Feeds some finished groups to another scan's sink, and takes those that it refuses. */
+  rankGroups(ranking: Scan): Slice {
+    const [address, target] = [this.openAddress(), ranking.openAddress()];
+    this.hasMoreGroups = this.view.read((exports) => exports.rankGroups(address, target)) !== 0;
+    ranking.isFull = this.view.engine.instance.floats[(target >>> 3) + STATE] === ScanState.full;
+    return this.takeResults(0);
+  }
+
+  /** Takes the top documents, in order. A run of index entries is closed instead. */
   drain(): Slice {
     const address = this.openAddress();
     this.view.read((exports) => exports.drainScan(address));

@@ -186,16 +186,6 @@ function readArray(bytes: Buffer, start: number): Value[] {
   return hasUsualKeys ? items : withStoredKeys(items, bytes, start);
 }
 
-/** Decodes one of the engine's lists: an array whose items have no names, and may be such lists themselves. */
-export function decodeList(bytes: Buffer, start: number): Value[] {
-  const items: Value[] = [];
-  for (let at = start + 4; bytes[at]; at += 2 + valueSize(bytes, bytes[at], at + 2)) {
-    const isList = bytes[at] === BsonType.array && bytes[at + 6] !== 0 && bytes[at + 7] === 0;
-    items.push(isList ? decodeList(bytes, at + 2) : decodeValue(bytes, bytes[at], at + 2));
-  }
-  return items;
-}
-
 function spellsIndex(bytes: Buffer, start: number, end: number, index: number): boolean {
   let at = end;
   let rest = index;

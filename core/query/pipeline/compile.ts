@@ -15,7 +15,15 @@ const PASSING_STAGES = new Set<Stage["kind"]>(["match", "sort", "skip", "limit",
 
 /** The runner reads nothing before its first `next`. With `fields`, it decodes only those of its input. */
 export function compilePipeline(pipeline: Pipeline, context: QueryContext, fields?: ReadonlySet<string>): Runner {
-  const contexts = contextsOf(pipeline, context);
+  return compileStages(pipeline, contextsOf(pipeline, context), fields);
+}
+
+/** Compiles the stages that follow a `$group` which has run elsewhere. */
+export function compileAfterGroup(pipeline: Pipeline, context: QueryContext): Runner {
+  return compileStages(pipeline, contextsOf(pipeline, context, false));
+}
+
+function compileStages(pipeline: Pipeline, contexts: readonly QueryContext[], fields?: ReadonlySet<string>): Runner {
   const runners = pipeline.map((stage, at) => definitionOf(stage).compile(stage, contexts[at], compilePipeline));
   return (input, environment) =>
     runners.reduce(
@@ -35,10 +43,10 @@ export function compileUpdateStages(pipeline: Pipeline, context: QueryContext): 
 }
 
 /** Returns each stage's context. Placeholders cost time, so they are kept only where a later stage may fill them. */
-function contextsOf(pipeline: Pipeline, context: QueryContext): QueryContext[] {
+function contextsOf(pipeline: Pipeline, context: QueryContext, startsAsStored = true): QueryContext[] {
   const lastFilling = pipeline.findLastIndex((stage, at) => at > 0 && mayFill(stage));
   // MongoDB drops fields from a document that is still as it was stored without leaving a trace.
-  let isAsStored = true;
+  let isAsStored = startsAsStored;
   return pipeline.map((stage, at) => {
     const placeholders = at >= lastFilling || stage.kind === "group" ? undefined : isAsStored ? "computed" : "all";
     isAsStored &&= PASSING_STAGES.has(stage.kind) || (stage.kind === "project" && isPlainProjection(stage.projection));

@@ -4,7 +4,7 @@ import { fail } from "../../base/errors.ts";
 import { someCondition } from "../../query/filter/analysis.ts";
 import type { IndexDefinition } from "../../query/indexes/definition.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
-import { compilePipeline } from "../../query/pipeline/compile.ts";
+import { compileAfterGroup, compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
@@ -82,7 +82,9 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
     pushdown.kind === "count"
       ? new CountSource(query, pushdown)
       : new GroupSource(query, pushdown, fields, environment);
-  return pushdown.host.length > 0 ? compilePipeline(pushdown.host, query.queryContext)(groups, environment) : groups;
+  return pushdown.later.length > 0
+    ? compileAfterGroup(pushdown.later, query.queryContext)(groups, environment)
+    : groups;
 }
 
 /** Adds the keys by which the router merges the rows, unless the query has done that. */

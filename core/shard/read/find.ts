@@ -1,13 +1,13 @@
 // Puts together the operators of a query: find, count and distinct.
 
-import { decodeList, readInt32 } from "../../base/decode.ts";
-import { type Doc, Undefined, type Value } from "../../base/values.ts";
+import { decodeBatch } from "../../base/batch.ts";
+import type { Doc, Value } from "../../base/values.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
 import type { IndexScan } from "../../query/plan/plan.ts";
 import { ListSource, MergeSource, PageSource, readNow } from "../../query/rows/operators.ts";
 import { NO_ROWS, type RowSource } from "../../query/rows/rows.ts";
-import { type Sliced, shouldPause } from "../../query/slicing.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
 import type { Query, ScanOptions } from "./query.ts";
 import { RecheckSource } from "./recheck.ts";
@@ -21,6 +21,7 @@ export interface ReadOptions extends ShapingOptions, Pick<ScanOptions, "revisits
 }
 
 const DOUBTFUL_SLICE_DOCUMENTS = 1024;
+const GROUPED_VALUE = ["_id", "value"];
 
 /** Returns the query's documents, sorted, skipped and limited. They can be read with `readNow`. */
 export function openRows(query: Query, options: ReadOptions): RowSource {
@@ -79,25 +80,24 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
   const parts = splitPath(path);
   const only = new Set([firstPart(path)]);
   const values = new DistinctValues(query.prepared.collator);
-  function* addFrom(documents: Doc[]): Sliced<void> {
-    for (const document of documents) yield* values.addAll(valuesAtPath(document, parts));
+  function* addFrom(documents: Doc[], at = parts): Sliced<void> {
+    for (const document of documents) yield* values.addAll(valuesAtPath(document, at));
   }
   if (query.plan.search || !query.collection) {
     for (const source = openRows(query, {}); !source.isDone; yield)
       yield* addFrom(readNow(source, Infinity).documents(only));
     return yield* values.ascending();
   }
-  const scan = query.openScan({ kind: "groups", grouping: { keys: [{ operator: "path", path }], accumulators: [] } });
+  const keys = [{ operator: "path" as const, path }];
+  const grouping = { keys, names: ["value"], takesMissingAsNull: false, accumulators: [] };
+  const scan = query.openScan({ kind: "groups", grouping });
   for (; !scan.isDone; yield) {
     yield* addFrom(yield* query.settleDoubts(query.runScan(scan), only));
-    if (!scan.isDone && !scan.isFull) continue;
-    query.checkAlive();
-    const groups = scan.drain().documents;
-    for (let at = 0; at < groups.length; at += readInt32(groups, at)) {
-      const [value] = decodeList(groups, at);
-      if (Array.isArray(value)) yield* values.addAll(value);
-      else if (!(value instanceof Undefined)) values.add(value);
-      if (shouldPause()) yield;
+    for (let hasMore = scan.isDone || scan.isFull; hasMore; hasMore = scan.hasMoreGroups) {
+      query.checkAlive();
+      const { documents, recordKeys } = scan.takeGroups(false);
+      yield* addFrom(decodeBatch({ bytes: documents, count: recordKeys.length }), GROUPED_VALUE);
+      if (scan.hasMoreGroups) yield;
     }
   }
   return yield* values.ascending();

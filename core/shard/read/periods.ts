@@ -3,13 +3,13 @@
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import type { Value } from "../../base/values.ts";
 import { lowerExpression, type PathResolver } from "../../query/expression/lower.ts";
-import { argumentOf, type Expression, type OperatorCall, pathOf } from "../../query/expression/tree.ts";
+import { argumentOf, type Expression, type OperatorCall } from "../../query/expression/tree.ts";
 
 export interface Period {
   readonly operand: Operand;
   /** A period is one-to-one if no two starts give the same result, so that the host has no groups to merge. */
   readonly isOneToOne: boolean;
-  /** The key, as an expression of the field `start`. */
+  /** The key, as an expression of the start. */
   readonly expression: Expression;
 }
 
@@ -59,7 +59,8 @@ function literalOf(argument: Expression | undefined): string | number | undefine
   return typeof value === "number" || typeof value === "string" ? value : undefined;
 }
 
-export function periodOf(key: Expression, resolve: PathResolver): Period | undefined {
+/** `start` is where the host finds the start of the period. */
+export function periodOf(key: Expression, resolve: PathResolver, start: Expression): Period | undefined {
   if (key.kind !== "call" || argumentOf(key, "timezone")) return undefined;
   const dateAt = key.names?.indexOf("date") ?? 0;
   const isFixed = key.args.every((argument, at) => at === dateAt || literalOf(argument) !== undefined);
@@ -69,6 +70,6 @@ export function periodOf(key: Expression, resolve: PathResolver): Period | undef
   return {
     operand: { operator: "truncateDate", variant: grain.variant, operands: [date] },
     isOneToOne: grain.isOneToOne && !argumentOf(key, "onNull"),
-    expression: { ...key, args: key.args.with(dateAt, pathOf("start")) },
+    expression: { ...key, args: key.args.with(dateAt, start) },
   };
 }

@@ -10,8 +10,9 @@ import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
 import { rankedGroup } from "../../query/pipeline/stages/group.ts";
 import { isPlainProjection } from "../../query/projection/parse.ts";
 import type { LogicalQuery } from "../../query/query.ts";
+import { countedSets, settingStage, sizeOf } from "./counted-sets.ts";
 import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
-import { pushSort, pushStages, type RowPlan } from "./pushdown.ts";
+import { type PushedStages, pushSort, pushStages, type RowPlan } from "./pushdown.ts";
 import { MAX_ENGINE_TOP } from "./scan-program.ts";
 
 export interface PipelinePlan {
@@ -28,15 +29,32 @@ export interface PipelinePlan {
   readonly unsorted?: PipelinePlan;
 }
 
-/** `host` are the stages that then run on what it emits. */
 export type Pushdown = Readonly<
   /** Emits the one group of a `$group` that only counts, unless nothing matches. */
-  | { kind: "count"; group: PushedGroup; isPartial: boolean; host: Pipeline }
-  /** Emits partial groups. `fallback` makes those of the documents of which the engine is unsure. */
-  | { kind: "groups"; rows: RowPlan; group: PushedGroup; fallback: Pipeline; host: Pipeline }
+  | { kind: "count"; stage: StageOf<"group">; later: Pipeline }
+  /** Emits what the `$group` would, or at least the groups that `later` needs. */
+  | ({ kind: "groups"; rows: RowPlan; group: PushedGroup; later: Pipeline } & GroupHelpers)
   /** Emits the documents that have one of the top rows, on which all the stages then run. */
-  | { kind: "top"; rows: RowPlan; sort: readonly SortOperand[]; limit: number }
+  | TopPushdown
 >;
+
+interface TopPushdown {
+  readonly kind: "top";
+  readonly rows: RowPlan;
+  readonly sort: readonly SortOperand[];
+  readonly limit: number;
+}
+
+interface GroupHelpers {
+  /** Gives each of the engine's groups its real `_id`. */
+  readonly naming: Pipeline;
+  /** Makes partial groups of the documents of which the engine is unsure. */
+  readonly fallback: Pipeline;
+  /** Finishes partial groups. It is empty on a shard that leaves this to the router. */
+  readonly merging: Pipeline;
+  /** Picks among the groups that the engine has finished. */
+  readonly ranking?: TopPushdown;
+}
 
 export type PushdownOf<Kind extends Pushdown["kind"]> = Extract<Pushdown, { kind: Kind }>;
 
@@ -93,22 +111,42 @@ function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean):
   const front = pushStages(stages);
   const { rows, length } = front;
   const stage = stages.at(length);
-  if (stage?.kind === "sort") {
-    const { order, limit = Infinity } = stage;
-    const sort = engineCompares && !isSorted && limit <= MAX_ENGINE_TOP ? pushSort(order, front) : undefined;
-    return sort && { kind: "top", rows, sort, limit };
-  }
-  const group = stage?.kind === "group" ? pushGroup(stage, front) : undefined;
-  if (!group || stage?.kind !== "group") return undefined;
-  const later = stages.slice(length + 1);
-  const host: Pipeline = stage.phase === "partial" ? later : [{ ...stage, phase: "merge" }, ...later];
+  if (stage?.kind !== "group") return engineCompares && !isSorted ? pushTop(stages, front) : undefined;
   // An index, or the tree's own count, may count documents without reading them.
-  if (onlyCounts(group) && rows.unwind === undefined && rows.computed.length === 0) {
-    // Where two stages follow, the order of fields may depend on a group coming before them (compile.ts).
-    const isPartial = stage.phase === "partial" || later.length > 1;
-    return { kind: "count", group, isPartial, host: isPartial ? host : later };
+  if (onlyCounts(stage) && rows.unwind === undefined && rows.computed.length === 0) {
+    return { kind: "count", stage, later: stages.slice(length + 1) };
   }
-  if (!engineCompares) return undefined;
-  const fallback: Pipeline = [...stages.slice(0, length), { ...stage, phase: "partial" }];
-  return { kind: "groups", rows, group, fallback, host };
+  return engineCompares ? pushGroups(stages, stage, front) : undefined;
+}
+
+function pushTop(stages: Pipeline, front: PushedStages): TopPushdown | undefined {
+  const stage = stages.at(front.length);
+  if (stage?.kind !== "sort") return undefined;
+  const { order, limit = Infinity } = stage;
+  const sort = limit <= MAX_ENGINE_TOP ? pushSort(order, front) : undefined;
+  return sort && { kind: "top", rows: front.rows, sort, limit };
+}
+
+/** Groups are not stored documents: a sort by `_id` does not look into one that is an array. */
+function pushRanking(later: Pipeline): TopPushdown | undefined {
+  return pushTop(later, { ...pushStages(later), isReshaped: true });
+}
+
+function pushGroups(stages: Pipeline, stage: StageOf<"group">, front: PushedStages): Pushdown | undefined {
+  const isWhole = stage.phase !== "partial";
+  const { names, later } = countedSets(stage, stages.slice(front.length + 1));
+  const group = pushGroup(stage, front, names);
+  if (!group) return undefined;
+  const { id } = group;
+  const counting = names.size > 0 ? [settingStage(names, sizeOf)] : [];
+  return {
+    kind: "groups",
+    rows: front.rows,
+    group,
+    later,
+    naming: id ? [settingStage(["_id"], () => id)] : [],
+    fallback: [...stages.slice(0, front.length), { ...stage, phase: "partial" }],
+    merging: isWhole ? [{ ...stage, phase: "merge" }, ...counting] : [],
+    ranking: isWhole && !id && later.length > 0 ? pushRanking(later) : undefined,
+  };
 }

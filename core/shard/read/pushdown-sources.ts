@@ -1,27 +1,24 @@
 // The rows of the stages that run inside the engine's scan: a `$group` (group-pushdown.ts), and a `$sort` with a
 // `$limit`.
 
-import { keepsOrder } from "../../../bindings/engine/programs.ts";
+import { keepsOrder, type Sink } from "../../../bindings/engine/programs.ts";
 import { compareRecordKeys } from "../../../bindings/engine/record-key.ts";
-import type { Scan } from "../../../bindings/engine/scan.ts";
-import { decodeBatch } from "../../base/batch.ts";
-import { decodeList, readInt32 } from "../../base/decode.ts";
-import { lazy } from "../../base/lazy.ts";
+import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
+import { splitBatch } from "../../base/batch.ts";
 import type { MaybePromise } from "../../base/pace.ts";
-import type { Doc, Value } from "../../base/values.ts";
+import type { Doc } from "../../base/values.ts";
 import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
-import { drain, sourceOf } from "../../query/pipeline/source.ts";
+import { generate, pausing, rowsOf, sourceOf } from "../../query/pipeline/source.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
-import { DecodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
+import { DecodedRows, EncodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import { countMatches } from "./find.ts";
-import { compilePartialGroup, countedGroup } from "./group-pushdown.ts";
+import { countedGroup } from "./group-pushdown.ts";
 import type { PipelinePlan, PushdownOf } from "./pipeline-plan.ts";
 import { engineRows } from "./pushdown.ts";
 import type { Query } from "./query.ts";
-
-const SLICE_GROUPS = 1024;
 
 /** Emits the one group of a `$group` that only counts. */
 export class CountSource extends SlicedSource {
@@ -37,8 +34,7 @@ export class CountSource extends SlicedSource {
   protected *read(): Sliced<Rows> {
     const count = yield* countMatches(this.query);
     this.isExhausted = true;
-    const { group, isPartial } = this.pushdown;
-    return count === 0 ? NO_ROWS : new DecodedRows([countedGroup(group, count, isPartial)]);
+    return count === 0 ? NO_ROWS : new DecodedRows([countedGroup(this.pushdown.stage, count)]);
   }
 
   close(): void {
@@ -46,16 +42,15 @@ export class CountSource extends SlicedSource {
   }
 }
 
-/** Emits partial groups, from the engine and from the documents that it leaves to the host. */
+/**
+ * Emits what the `$group` would. If the engine takes every row into one table, it finishes the groups itself. Otherwise
+ * its partial groups and those of the documents that it leaves to the host are merged.
+ */
 export class GroupSource implements RowSource {
   private readonly scan: Scan;
-  private readonly fallback = lazy(() => compilePipeline(this.pushdown.fallback, this.query.queryContext));
-  private readonly partialGroup: (items: Value[]) => Doc;
-  private groups: Buffer = Buffer.alloc(0);
-  /** The documents that the engine has left to the host. They come after `groups`. */
-  private left: Doc[] = [];
-  private isDrained = false;
-  private doubts: Sliced<Doc[]> | undefined;
+  private readonly gathering: Sliced<Doc[]>;
+  /** It is chosen when the first gathering ends. */
+  private output: RowSource | undefined;
 
   constructor(
     private readonly query: Query,
@@ -63,50 +58,119 @@ export class GroupSource implements RowSource {
     private readonly fields: PipelinePlan["fields"],
     private readonly environment: PipelineEnvironment,
   ) {
-    this.scan = query.openScan({ kind: "groups", rows: engineRows(pushdown.rows), grouping: pushdown.group.grouping });
-    this.partialGroup = compilePartialGroup(pushdown.group);
+    const { grouping } = pushdown.group;
+    const evaluated = [...grouping.keys, ...grouping.accumulators.map(({ operand }) => operand)];
+    this.scan = query.openScan({ kind: "groups", rows: engineRows(pushdown.rows, evaluated), grouping });
+    this.gathering = this.gather();
   }
 
   get isDone(): boolean {
-    return this.isDrained && this.groups.length === 0 && this.left.length === 0;
+    return this.output?.isDone === true;
   }
 
-  next(): MaybePromise<Rows> {
-    const { scan, query } = this;
-    if (this.groups.length > 0) return this.nextGroups();
-    if (this.left.length > 0) {
-      const output = this.fallback()(sourceOf(this.left.splice(0)), this.environment);
-      return drain(output).then((groups) => new DecodedRows(groups));
+  next(wanted: number, roomBytes: number): MaybePromise<Rows> {
+    if (!this.output) {
+      const { done, value: left } = this.gathering.next();
+      if (!done) return NO_ROWS;
+      this.output = this.choose(left);
     }
-    if (!this.doubts && (scan.isDone || scan.isFull)) return this.drainGroups();
-    this.doubts ??= query.settleDoubts(query.runScan(scan), this.fields);
-    const { done, value } = this.doubts.next();
-    if (done) this.doubts = undefined;
-    this.left = value ?? [];
-    return this.left.length > 0 && keepsOrder(this.pushdown.group.grouping) ? this.drainGroups() : NO_ROWS;
+    return this.output.next(wanted, roomBytes);
+  }
+
+  close(): MaybePromise<void> {
+    this.query.close();
+    return this.output?.close();
+  }
+
+  /** Scans until the end, a full table, or some documents that only the host can group, which it returns. */
+  private *gather(): Sliced<Doc[]> {
+    const { scan, query, fields } = this;
+    for (; ; yield) {
+      const left = yield* query.settleDoubts(query.runScan(scan), fields);
+      if (left.length > 0 || scan.isDone || scan.isFull) return left;
+    }
+  }
+
+  private choose(left: Doc[]): RowSource {
+    const { scan, query } = this;
+    const { group, merging, ranking } = this.pushdown;
+    query.checkAlive();
+    const isWhole = left.length === 0 && scan.isDone && scan.canFinishGroups();
+    if (!isWhole || merging.length === 0 || group.needsMerge) return this.run(merging, generate(this.partials(left)));
+    return ranking ? new RankedGroups(query, scan, ranking) : this.engineGroups(false);
+  }
+
+  private async *partials(first: Doc[]): AsyncGenerator<Rows | Doc[], void> {
+    const { scan, pushdown, environment } = this;
+    const fallback = compilePipeline(pushdown.fallback, this.query.queryContext);
+    for (let left = first; ; left = yield* pausing(this.gather())) {
+      // In a slice that has doubts, the engine has taken only the rows before the first.
+      if (scan.isDone || scan.isFull || keepsOrder(pushdown.group.grouping)) yield* rowsOf(this.engineGroups(true));
+      if (left.length > 0) yield* rowsOf(fallback(sourceOf(left), environment));
+      if (scan.isDone) return;
+    }
+  }
+
+  private engineGroups(isPartial: boolean): RowSource {
+    return this.run(this.pushdown.naming, new TakenGroups(this.query, this.scan, isPartial));
+  }
+
+  private run(stages: Pipeline, input: RowSource): RowSource {
+    return stages.length === 0 ? input : compilePipeline(stages, this.query.queryContext)(input, this.environment);
+  }
+}
+
+/** Empties the engine's table of groups. Closing it leaves the scan open. */
+class TakenGroups implements RowSource {
+  isDone = false;
+
+  constructor(
+    private readonly query: Query,
+    private readonly scan: Scan,
+    private readonly isPartial: boolean,
+  ) {}
+
+  next(): Rows {
+    this.query.checkAlive();
+    const slice = this.scan.takeGroups(this.isPartial);
+    this.isDone = !this.scan.hasMoreGroups;
+    return rowsIn(slice);
   }
 
   close(): void {
-    this.query.close();
+    this.isDone = true;
+  }
+}
+
+/** Emits the finished groups that have one of the top rows of the later stages, which then run on those alone. */
+class RankedGroups implements RowSource {
+  isDone = false;
+  private readonly ranking: Scan;
+  private isRanked = false;
+
+  constructor(
+    private readonly query: Query,
+    private readonly scan: Scan,
+    top: PushdownOf<"top">,
+  ) {
+    const { records } = query.checkAlive();
+    this.ranking = new Scan(query.context.dataset.view, { records, segments: [], sink: topSink(top) });
   }
 
-  private drainGroups(): Rows {
+  next(): Rows {
+    const { scan, ranking } = this;
     this.query.checkAlive();
-    this.isDrained = this.scan.isDone;
-    this.groups = this.scan.drain().documents;
-    return this.nextGroups();
+    if (this.isRanked || ranking.isFull) {
+      this.isDone = this.isRanked;
+      return topDocuments(ranking);
+    }
+    const refused = scan.rankGroups(ranking);
+    this.isRanked = !scan.hasMoreGroups;
+    return rowsIn(refused);
   }
 
-  private nextGroups(): Rows {
-    const { groups } = this;
-    const documents: Doc[] = [];
-    let at = 0;
-    for (; at < groups.length && documents.length < SLICE_GROUPS; at += readInt32(groups, at)) {
-      documents.push(this.partialGroup(decodeList(groups, at)));
-    }
-    // An empty view would keep the whole buffer for as long as the cursor is idle.
-    this.groups = at < groups.length ? groups.subarray(at) : Buffer.alloc(0);
-    return new DecodedRows(documents);
+  close(): void {
+    this.ranking.close();
   }
 }
 
@@ -117,11 +181,11 @@ export class TopSource extends SlicedSource {
 
   constructor(
     private readonly query: Query,
-    { rows, sort, limit }: PushdownOf<"top">,
+    top: PushdownOf<"top">,
     private readonly fields: PipelinePlan["fields"],
   ) {
     super();
-    this.scan = query.openScan({ kind: "top", rows: engineRows(rows), sort, limit });
+    this.scan = query.openScan(topSink(top));
   }
 
   protected *read(): Sliced<Rows> {
@@ -129,16 +193,27 @@ export class TopSource extends SlicedSource {
     if (!scan.isDone && !scan.isFull) return new DecodedRows(yield* query.settleDoubts(query.runScan(scan), fields));
     query.checkAlive();
     this.isExhausted = scan.isDone;
-    const { documents, recordKeys } = scan.drain();
-    const ranked = decodeBatch({ bytes: documents, count: recordKeys.length }, fields);
-    // A document comes once for each of its top rows. Ties go by natural order.
-    const byRecord = new Map(recordKeys.map((recordKey, at) => [recordKey, ranked[at]]));
-    return new DecodedRows(
-      [...byRecord].sort(([left], [right]) => compareRecordKeys(left, right)).map(([, document]) => document),
-    );
+    return topDocuments(scan);
   }
 
   close(): void {
     this.query.close();
   }
+}
+
+function topSink({ rows, sort, limit }: PushdownOf<"top">): Sink {
+  return { kind: "top", rows: engineRows(rows, [sort[0].operand]), sort, limit };
+}
+
+function rowsIn({ documents, recordKeys }: Slice): Rows {
+  return new EncodedRows(documents, recordKeys.length);
+}
+
+/** Drains a top-k. A document comes once for each of its top rows, but is returned once. Ties go by natural order. */
+function topDocuments(scan: Scan): Rows {
+  const { documents, recordKeys } = scan.drain();
+  const ranked = splitBatch({ bytes: documents, count: recordKeys.length });
+  const byRecord = new Map(recordKeys.map((recordKey, at) => [recordKey, ranked[at]]));
+  const ordered = [...byRecord].sort(([left], [right]) => compareRecordKeys(left, right));
+  return new EncodedRows(Buffer.concat(ordered.map(([, bytes]) => bytes)), ordered.length);
 }

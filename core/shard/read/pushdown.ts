@@ -82,11 +82,17 @@ function reshape(projection: ProjectionTree, before: PathResolver, computed: Ope
   };
 }
 
-export function engineRows({ unwind, condition, computed }: RowPlan): Rows {
+/** `evaluated` are the operands that the sink evaluates for every row anyway. */
+export function engineRows({ unwind, condition, computed }: RowPlan, evaluated: readonly Operand[]): Rows {
   // Each of these always holds, but is in doubt where its operand is.
-  const children = computed.map(
-    (operand): Test => ({ kind: "expression", operand: { operator: "or", operands: [operand, lowerConstant(true)] } }),
-  );
+  const children = computed
+    .filter((operand) => !evaluated.includes(operand))
+    .map(
+      (operand): Test => ({
+        kind: "expression",
+        operand: { operator: "or", operands: [operand, lowerConstant(true)] },
+      }),
+    );
   if (condition) children.unshift(compilePredicate(condition, false));
   return { unwind, filter: children.length > 0 ? { kind: "and", children } : undefined };
 }

@@ -1,20 +1,25 @@
 // Parts of a date in UTC, by the Gregorian calendar.
 import { DatePart } from "../shared";
 
-export const DAY_MS: i64 = 86400000;
+export const DAY_MS: f64 = 86400000;
 /** Counting from a first of March puts each leap day at the end of its year. */
-const DAYS_FROM_MARCH_0000_TO_1970: i64 = 719468;
-const DAYS_TO_10000: i64 = 3652365;
-const DAYS_IN_400_YEARS = 146097;
+const DAYS_FROM_MARCH_0000_TO_1970 = 719468;
+const DAYS_TO_10000: u32 = 3652365;
+const DAYS_IN_400_YEARS: u32 = 146097;
 
-/** -1 outside the years 0 to 9999. */
-export function calendarPart(ms: i64, part: u32): i32 {
-  const since = ms + DAYS_FROM_MARCH_0000_TO_1970 * DAY_MS;
-  if (since < 0 || since >= DAYS_TO_10000 * DAY_MS) return -1;
-  const days = (since / DAY_MS) as i32;
-  const minutes = ((since % DAY_MS) / 60000) as i32;
-  if (part == DatePart.hour) return minutes / 60;
-  if (part == DatePart.minute) return minutes % 60;
+/** Returns -1 outside the years 0 to 9999. */
+export function calendarPart(ms: f64, part: u32): i32 {
+  const daysSince1970 = floor(ms / DAY_MS);
+  const days = ((daysSince1970 as i32) + DAYS_FROM_MARCH_0000_TO_1970) as u32;
+  if (days >= DAYS_TO_10000) return -1;
+  if (part < (DatePart.hour as u32)) return partOfDay(days, part);
+  const time = (ms - daysSince1970 * DAY_MS) as i32 as u32;
+  if (part == DatePart.hour) return time / 3600000;
+  if (part == DatePart.minute) return (time / 60000) % 60;
+  return part == DatePart.second ? (time / 1000) % 60 : time % 1000;
+}
+
+function partOfDay(days: u32, part: u32): i32 {
   // That first of March was a Wednesday, and Sunday is 1.
   if (part == DatePart.dayOfWeek) return ((days + 3) % 7) + 1;
   const century = (4 * days + 3) / DAYS_IN_400_YEARS;

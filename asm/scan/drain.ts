@@ -1,0 +1,51 @@
+// Taking out what a scan's sink has gathered.
+import { Bytes } from "../base/bytes";
+import { output } from "../exchange";
+import { SinkKind } from "../shared";
+import { clearResults, emitDocument, emitRecordId, publishResults } from "./results";
+import { Scan } from "./scan";
+
+/** One call puts out this many bytes of groups, or ranks this many. */
+const TAKEN_BYTES: usize = 256 << 10;
+const RANKED_BYTES: usize = 1 << 20;
+const group = new Bytes();
+
+/** Puts out the top documents, or closes the run of index entries. */
+export function drainScan(scan: Scan): void {
+  const sink = scan.sink;
+  clearResults();
+  if (sink.kind == SinkKind.top) sink.top.drain();
+  if (sink.kind == SinkKind.index) sink.run.close();
+  publishResults();
+}
+
+export function canFinishGroups(scan: Scan): bool {
+  return scan.sink.groups.canFinish;
+}
+
+/** Puts out some groups, and returns whether there are more. The scan must not go on until all are out. */
+export function takeGroups(scan: Scan, isPartial: bool): bool {
+  const groups = scan.sink.groups;
+  clearResults();
+  while (groups.hasNext && output.length < TAKEN_BYTES) {
+    emitRecordId(groups.next + 1);
+    groups.appendNext(output, isPartial);
+  }
+  publishResults();
+  return groups.hasNext;
+}
+
+/** Works like `takeGroups`, but finished groups go into another scan's sink, and only those that it refuses are put out. */
+export function rankGroups(scan: Scan, ranking: Scan): bool {
+  const groups = scan.sink.groups;
+  clearResults();
+  for (let bytes: usize = 0; groups.hasNext && bytes < RANKED_BYTES && !ranking.sink.isFull; bytes += group.length) {
+    const recordId = groups.next + 1;
+    group.clear();
+    groups.appendNext(group, false);
+    if (!ranking.offer(group.start, recordId)) emitDocument(group.start, recordId);
+  }
+  ranking.noteState();
+  publishResults();
+  return groups.hasNext;
+}
