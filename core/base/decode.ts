@@ -27,10 +27,13 @@ import {
 export const ONLY_ID: ReadonlySet<string> = new Set(["_id"]);
 
 const DIGIT_ZERO = 0x30;
+const LAST_ASCII = 0x7f;
 const SHORT_TEXT_BYTES = 24;
 const CACHED_TEXTS = 4096;
 /** Recent short ASCII strings by hash. Reusing one saves making it, and hashing it again as a Map key. */
 const recentTexts = new Array<string>(CACHED_TEXTS).fill("");
+/** A list of each length, from which a short string is made sooner than by a native call. */
+const UNIT_LISTS = Array.from({ length: SHORT_TEXT_BYTES + 1 }, (_, length) => Array.from({ length }, () => 0));
 
 export function readInt32(bytes: Uint8Array, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
@@ -46,7 +49,12 @@ export function readText(bytes: Buffer, start: number, end: number, isExact = fa
   const length = end - start;
   if (length > SHORT_TEXT_BYTES) return convertText(bytes, start, end, isExact);
   let hash = length;
-  for (let at = start; at < end; at++) hash = (Math.imul(hash, 31) + bytes[at]) | 0;
+  let bits = 0;
+  for (let at = start; at < end; at++) {
+    hash = (Math.imul(hash, 31) + bytes[at]) | 0;
+    bits |= bytes[at];
+  }
+  if (bits > LAST_ASCII) return convertText(bytes, start, end, isExact);
   const slot = hash & (CACHED_TEXTS - 1);
   const recent = recentTexts[slot];
   if (recent.length === length) {
@@ -54,13 +62,15 @@ export function readText(bytes: Buffer, start: number, end: number, isExact = fa
     while (same < length && recent.charCodeAt(same) === bytes[start + same]) same++;
     if (same === length) return recent;
   }
-  const text = convertText(bytes, start, end, isExact);
-  if (text.length === length) recentTexts[slot] = text;
+  const units = UNIT_LISTS[length];
+  for (let i = 0; i < length; i++) units[i] = bytes[start + i];
+  const text = String.fromCharCode.apply(undefined, units);
+  recentTexts[slot] = text;
   return text;
 }
 
 function convertText(bytes: Buffer, start: number, end: number, isExact: boolean): string {
-  const text = bytes.toString("utf8", start, end);
+  const text = bytes.toString(undefined, start, end);
   if (!isExact || !text.includes("\ufffd")) return text;
   const exact = decodeText(bytes.subarray(start, end));
   irregularText.wasMet ||= hasRawBytes(exact);

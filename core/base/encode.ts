@@ -32,6 +32,10 @@ const MAX_WRITER_DEPTH = 1000;
 const DIGIT_ZERO = 0x30;
 const KEPT_BYTES = 1024 * 1024;
 
+function refuseDepth(): never {
+  return fail("Overflow", `A value nests deeper than ${MAX_WRITER_DEPTH} levels`);
+}
+
 /** A growing buffer of BSON. `bytes` is replaced when it grows. */
 export class BsonWriter {
   bytes: Buffer;
@@ -53,14 +57,22 @@ export class BsonWriter {
     return this;
   }
 
+  /** Takes back whatever was written after `length`, where no document was open. */
+  rewind(length: number): void {
+    this.length = length;
+    this.depth = 0;
+  }
+
   /** Returns what has been written, in the writer's own memory. */
   view(): Buffer {
     return this.bytes.subarray(0, this.length);
   }
 
   reserve(count: number): void {
-    const needed = this.length + count;
-    if (needed <= this.bytes.length) return;
+    if (this.length + count > this.bytes.length) this.grow(this.length + count);
+  }
+
+  private grow(needed: number): void {
     if (needed > this.maxBytes) fail("BSONObjectTooLarge", `BSON of over ${this.maxBytes} bytes is too large`);
     const larger = Buffer.allocUnsafe(Math.max(needed, this.bytes.length * 2));
     this.bytes.copy(larger, 0, 0, this.length);
@@ -137,8 +149,9 @@ export class BsonWriter {
 
   /** Starts a document or an array; pass the result to `close`. */
   open(): number {
-    if (++this.depth > MAX_WRITER_DEPTH) fail("Overflow", `A value nests deeper than ${MAX_WRITER_DEPTH} levels`);
-    this.int32(0);
+    if (++this.depth > MAX_WRITER_DEPTH) refuseDepth();
+    this.reserve(4);
+    this.length += 4;
     return this.length - 4;
   }
 
@@ -184,8 +197,12 @@ export class BsonWriter {
     if (typeof key === "number") {
       this.elementHeader(type, key);
     } else {
-      this.byte(type);
-      this.copy(key, 0, key.length);
+      const count = key.length;
+      this.reserve(count + 1);
+      const { bytes, length } = this;
+      bytes[length] = type;
+      for (let i = 0; i < count; i++) bytes[length + 1 + i] = key[i];
+      this.length = length + count + 1;
     }
   }
 

@@ -4,7 +4,7 @@
 // nullish values are never raw, and a `Map` that an expression works on holds nothing lazy.
 import { decodeValue, nameEnd, readInt32, valueSize } from "./decode.ts";
 import { BsonWriter } from "./encode.ts";
-import { BsonType, RawValue, UNDEFINED, type Value } from "./values.ts";
+import { BsonType, type Doc, RawValue, UNDEFINED, type Value } from "./values.ts";
 
 const scratch = new BsonWriter(256);
 
@@ -35,6 +35,11 @@ export function decoded<T extends Value | undefined>(value: T): T | Value {
   return Array.isArray(value) && value.some(isLazy) ? value.map(decoded) : value;
 }
 
+/** Works like `decoded`, for a value that is raw or else ordinary. */
+export function decodedIfRaw<T extends Value | undefined>(value: T): T | Value {
+  return value instanceof RawValue ? decodeValue(value.bytes, value.type, value.at) : value;
+}
+
 function isLazy(value: Value): boolean {
   return value instanceof RawValue || (Array.isArray(value) && value.some(isLazy));
 }
@@ -59,6 +64,17 @@ export function opened<T extends Value | undefined>(value: T): T | Value[] {
   return items;
 }
 
+/** Returns a lazy value that is an array of lazy elements, or else an ordinary value. */
+export function elementsOrDecoded<T extends Value | undefined>(value: T): T | Value {
+  if (!(value instanceof RawValue)) return value;
+  return value.type === BsonType.array ? opened(value) : decoded(value);
+}
+
+/** Returns true for a document, decoded or raw. */
+export function hasFields(value: Value | undefined): value is Doc | RawValue {
+  return value instanceof Map || isRaw(value, BsonType.object);
+}
+
 /** Returns a field's name as BSON has it, with its NUL. */
 export function encodeName(name: string): Buffer {
   scratch.reset().name(name, true);
@@ -73,10 +89,25 @@ export function hasName(bytes: Buffer, start: number, name: Uint8Array): boolean
 
 /** Returns the lazy value of a raw document's first field of this encoded name. */
 export function rawField({ bytes, at: documentAt }: RawValue, name: Uint8Array): Value | undefined {
+  const first = name[0];
   for (let at = documentAt + 4, type = bytes[at]; type !== 0; type = bytes[at]) {
-    if (hasName(bytes, at, name)) return lazyValue(bytes, type, at + 1 + name.length);
+    if (bytes[at + 1] === first && hasName(bytes, at, name)) return lazyValue(bytes, type, at + 1 + name.length);
     const valueAt = nameEnd(bytes, at + 1) + 1;
     at = valueAt + valueSize(bytes, type, valueAt);
   }
   return undefined;
+}
+
+/** A name to look up in documents, decoded or raw. */
+export class FieldName {
+  private encoded: Buffer | undefined = undefined;
+
+  constructor(readonly text: string) {}
+
+  /** Returns the field's value, which is lazy if the document is raw. */
+  in(document: Doc | RawValue): Value | undefined {
+    if (document instanceof Map) return document.get(this.text);
+    this.encoded ??= encodeName(this.text);
+    return rawField(document, this.encoded);
+  }
 }

@@ -69,6 +69,15 @@ export function leavePlaceholder(own: Annotated, name: string): void {
   own.delete(name);
 }
 
+/** Returns true if encoding the value would lose a placeholder. */
+export function holdsPlaceholders(value: Value | undefined): boolean {
+  if (typeof value !== "object") return false;
+  if (Array.isArray(value)) return value.some(holdsPlaceholders);
+  if (!isDoc(value)) return false;
+  for (const field of value.values()) if (holdsPlaceholders(field)) return true;
+  return (value as Annotated)[PLACES] !== undefined;
+}
+
 /** Sets a field, in the place of its placeholder if there is one. */
 export function putField(own: Annotated, name: string, value: Value): void {
   const names = own[PLACES] && !own.has(name) ? own[PLACES] : undefined;

@@ -2,13 +2,16 @@
 // The order of an array's elements is here too, as both an expression and an update operator sort by it.
 
 import { type Collator, compareValues } from "../base/compare.ts";
-import { isDoc, type Value } from "../base/values.ts";
+import { decodedIfRaw, FieldName, hasFields, opened } from "../base/raw.ts";
+import type { Value } from "../base/values.ts";
 import { positionOf } from "./paths.ts";
 import { finish, type Sliced } from "./slicing.ts";
 
 type Order<T> = (left: T, right: T) => number;
 
 const RUN_LENGTH = 2048;
+/** The built-in sort takes longer to start than this many items take to insert. */
+const MAX_INSERTED_ITEMS = 8;
 
 export function* sortSliced<T>(items: readonly T[], order: Order<T>): Sliced<T[]> {
   let runs: T[][] = [];
@@ -26,7 +29,18 @@ export function* sortSliced<T>(items: readonly T[], order: Order<T>): Sliced<T[]
 
 /** Within an evaluation, returns a sorted copy. */
 export function sorted<T>(items: readonly T[], order: Order<T>): T[] {
+  if (items.length <= MAX_INSERTED_ITEMS) return sortedByInsertion(items, order);
   return items.length <= RUN_LENGTH ? items.toSorted(order) : finish(() => sortSliced(items, order));
+}
+
+function sortedByInsertion<T>(items: readonly T[], order: Order<T>): T[] {
+  const result: T[] = [];
+  for (const item of items) {
+    let at = result.length;
+    for (; at > 0 && order(result[at - 1], item) > 0; at--) result[at] = result[at - 1];
+    result[at] = item;
+  }
+  return result;
 }
 
 function* merge<T>(left: T[], right: T[], order: Order<T>): Sliced<T[]> {
@@ -52,21 +66,23 @@ export function elementOrder(
   keys: readonly { parts: readonly string[]; direction: number }[],
   collator: Collator | undefined,
 ): (left: Value, right: Value) => number {
+  const paths = keys.map(({ parts, direction }) => ({ names: parts.map((part) => new FieldName(part)), direction }));
   return (left, right) => {
-    for (const { parts, direction } of keys) {
-      const order = compareValues(sortValue(left, parts), sortValue(right, parts), collator);
+    for (const { names, direction } of paths) {
+      const order = compareValues(sortValue(left, names), sortValue(right, names), collator);
       if (order !== 0) return direction * order;
     }
     return 0;
   };
 }
 
-/** Unlike a query's sort, this compares arrays whole, and enters them only by position. */
-function sortValue(element: Value, parts: readonly string[]): Value {
-  let value: Value | undefined = parts.length === 0 || isDoc(element) ? element : undefined;
-  for (const part of parts) {
-    if (Array.isArray(value)) value = value[positionOf(part)];
-    else value = isDoc(value) ? value.get(part) : undefined;
+/** Unlike a query's sort, this compares arrays whole, and enters them only by position. The element may be raw. */
+function sortValue(element: Value, names: readonly FieldName[]): Value {
+  let value: Value | undefined = names.length === 0 || hasFields(element) ? element : undefined;
+  for (const name of names) {
+    const inner: Value | undefined = opened(value);
+    if (Array.isArray(inner)) value = inner[positionOf(name.text)];
+    else value = hasFields(inner) ? name.in(inner) : undefined;
   }
-  return value ?? null;
+  return decodedIfRaw(value) ?? null;
 }

@@ -1,5 +1,6 @@
 // Dotted paths and names: which are valid, and how to read and write the values at a path.
 import { fail } from "../base/errors.ts";
+import { FieldName } from "../base/raw.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../base/values.ts";
 import { editable, leavePlaceholder, putField } from "./annotations.ts";
 
@@ -9,6 +10,10 @@ const DOLLAR_NAMES = new Set(["$id", "$ref", "$db", "$recordId", "$sortKey"]);
 export function splitPath(path: string): string[] {
   // `split` is slow to start, and most paths have one part.
   return path.includes(".") ? path.split(".") : [path];
+}
+
+export function namesOf(path: string): FieldName[] {
+  return splitPath(path).map((part) => new FieldName(part));
 }
 
 export function firstPart(path: string): string {

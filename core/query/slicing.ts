@@ -8,6 +8,7 @@
 // A function that is run like this must reach the same loops in the same order each time. It must therefore change
 // nothing before its last loop has ended, and must get whatever may vary, such as a random number, through `once`.
 import { elapsedMs } from "../base/clock.ts";
+import { DatabaseError } from "../base/errors.ts";
 import { andThen, type MaybePromise, mustYield, repeat } from "../base/pace.ts";
 
 /** Work that yields wherever its caller should let the event loop turn. */
@@ -31,6 +32,7 @@ class Log {
 }
 
 const SUSPENDED = Symbol("suspended");
+const ABANDONED = Symbol("abandoned");
 const UNSLICED_ITEMS = 1024;
 /** A test may walk a whole array, so even a short list of them must be able to pause. */
 export const UNSLICED_TESTS = 8;
@@ -38,6 +40,7 @@ export const UNSLICED_TESTS = 8;
 const STEPS_PER_YIELD = 1000;
 const ONE_ITEM = [undefined];
 const LEAST_RUN_MS = 1;
+const MAX_ATTEMPT_MS = 2;
 /** The clock is read at every step while steps are slow, and at every sixteenth while they are quick. */
 const MAX_STRIDE = 16;
 const QUICK_STRIDE_MS = 0.2;
@@ -48,6 +51,8 @@ let stepsLeft = Number.POSITIVE_INFINITY;
 let stride = 1;
 let stepsToClock = 1;
 let clockMs = 0;
+/** When the present attempt first read the clock. */
+let attemptSinceMs: number | undefined;
 
 function readsClock(): boolean {
   if (--stepsToClock > 0) return false;
@@ -77,6 +82,7 @@ function checkpoint(log: Log | undefined): void {
 export function fold<State>(start: () => State, step: (state: State, index: number) => boolean): State {
   const log = current;
   if (!log) {
+    if (checkDeadline) checkpoint(undefined);
     const state = start();
     for (let index = 0; step(state, index); index++) {
       if (--stepsLeft < 0) throw SUSPENDED;
@@ -244,4 +250,41 @@ export function withinDeadline<T>(checkInterrupt: () => void, work: () => T): T 
     current = outerLog;
     checkDeadline = outerCheck;
   }
+}
+
+/**
+ * Tries a quick form of some work, which keeps no log and so cannot pause. Returns false if it takes long, fails, or
+ * calls `abandon`. The caller must then do the work in the general way, which also raises the right error.
+ */
+export function attempt<A, B, C>(work: (a: A, b: B, c: C) => void, a: A, b: B, c: C): boolean {
+  const outerLog = current;
+  const outerCheck = checkDeadline;
+  current = undefined;
+  checkDeadline = abandonIfLong;
+  attemptSinceMs = undefined;
+  try {
+    work(a, b, c);
+    return true;
+  } catch (error) {
+    if (error !== ABANDONED && !(error instanceof DatabaseError)) throw error;
+    return false;
+  } finally {
+    current = outerLog;
+    checkDeadline = outerCheck;
+  }
+}
+
+/** Within an attempt, gives it up. */
+export function abandon(): never {
+  throw ABANDONED;
+}
+
+/** Within an attempt, gives it up if it has taken long. Loops that are not written with `fold` call it at each step. */
+export function checkAttempt(): void {
+  if (readsClock()) abandonIfLong();
+}
+
+function abandonIfLong(): void {
+  attemptSinceMs ??= clockMs;
+  if (clockMs - attemptSinceMs > MAX_ATTEMPT_MS) abandon();
 }

@@ -161,3 +161,45 @@ export function safeExpression(random) {
     () => ({ $cond: [{ $lt: [any(), any()] }, any(), any()] }),
   );
 }
+
+/** Operators that take containers apart and put them together, nested, on fields and on the variables of loops. */
+export function nestedExpression(random, depth = 3, variables = []) {
+  const variable = () => `$$${random.pick(variables)}${random.chance(0.5) ? `.${namedPath(random)}` : ""}`;
+  if (depth === 0 || random.chance(0.15)) {
+    if (variables.length > 0 && random.chance(0.7)) return variable();
+    return random.chance(0.8) ? random.pick([fieldPath(random), "$a", "$$ROOT"]) : { $literal: value(random) };
+  }
+  const any = (...defined) => nestedExpression(random, depth - 1, [...variables, ...defined]);
+  const ofType = (test, otherwise) => ({
+    $let: { vars: { v: any() }, in: { $cond: [test, "$$v", otherwise] } },
+  });
+  const loop = (...defined) => ({ input: array(), arrayIndexAs: "i", in: any("this", "this", "i", ...defined) });
+  const filtered = () => ({
+    $filter: { input: array(), cond: { $gt: [any("this"), any("this")] }, limit: random.pick([null, null, 1]) },
+  });
+  const array = () =>
+    random.chance(0.3) && depth > 1
+      ? random.oneOf(filtered, () => ({ $map: loop() }))
+      : random.oneOf(any, ...new Array(4).fill(() => ofType({ $isArray: "$$v" }, ["$$v", "$b"])));
+  const object = () => ofType({ $eq: [{ $type: "$$v" }, "object"] }, random.pick([null, { b: "$$v" }]));
+  const number = () => ofType({ $isNumber: "$$v" }, random.pick([2, 0.5, null]));
+  const small = () => random.integer(-2, 2);
+  return random.oneOf(
+    filtered,
+    () => ({ $map: loop() }),
+    () => ({ $reduce: { ...loop("value", "value"), initialValue: any() } }),
+    () => ({ [random.pick(["$size", "$sum", "$max", "$first", "$last", "$reverseArray"])]: [array()] }),
+    () => ({ [random.pick(["$slice", "$arrayElemAt"])]: [array(), small()] }),
+    () => ({ [random.pick(["$concatArrays", "$setUnion"])]: [array(), array()] }),
+    () => ({ [random.pick(["$add", "$subtract", "$multiply"])]: [number(), number()] }),
+    () => ({ [random.pick(["$eq", "$lte", "$and", "$or", "$ifNull"])]: [any(), any()] }),
+    () => ({ $sortArray: { input: array(), sortBy: { [namedPath(random)]: random.pick([1, -1]) } } }),
+    () => ({ $mergeObjects: random.chance(0.8) ? [object(), object()] : [[object(), object()]] }),
+    () => ({ $objectToArray: object() }),
+    () => ({ $arrayToObject: { $map: { input: array(), in: { k: { $type: "$$this" }, v: any("this") } } } }),
+    () => ({ $setField: { field: random.pick(NAMES), input: object(), value: any() } }),
+    () => ({ [random.pick(["$getField", "$unsetField"])]: { field: random.pick(NAMES), input: object() } }),
+    () => random.fields(1, 3, NAMES, () => any()),
+    () => [any(), any()],
+  );
+}

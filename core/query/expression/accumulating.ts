@@ -1,19 +1,18 @@
 // The accumulators that also work as expressions: on several operands, or on the elements of a single array.
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { isNullish, isNumeric, type Numeric, type Value } from "../../base/values.ts";
+import { isInt32, isNullish, isNumeric, type Numeric, type Value } from "../../base/values.ts";
 import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation, Sum } from "../numbers/statistics.ts";
 import { expectString, type Result, wrongOperand } from "./operands.ts";
 import {
   compileNamed,
   type Evaluator,
-  evaluateAll,
   namedShape,
   type OperandShape,
   type Operator,
   type OperatorTable,
-  positional,
+  variadic,
 } from "./operator.ts";
 
 type Accumulate = (values: Result[], collator: Collator | undefined) => Value;
@@ -23,13 +22,24 @@ function elementsOf(value: Result): Result[] {
 }
 
 function accumulating(accumulate: Accumulate): Operator {
-  return positional(0, Infinity, (operands, _name, { collator }) => {
-    if (operands.length === 1) return (doc) => accumulate(elementsOf(operands[0](doc)), collator);
-    return (doc) => accumulate(evaluateAll(operands, doc), collator);
-  });
+  return variadic(0, Infinity, (values, _name, { collator }) =>
+    accumulate(values.length === 1 ? elementsOf(values[0]) : values, collator),
+  );
+}
+
+/** Returns undefined unless the values and their total are all ints. */
+function sumOfInts(values: Result[]): number | undefined {
+  let total = 0;
+  for (const value of values) {
+    if (typeof value !== "number" || !isInt32(value) || !isInt32(total + value)) return undefined;
+    total += value;
+  }
+  return total;
 }
 
 function sum(values: Result[]): Numeric {
+  const ofInts = sumOfInts(values);
+  if (ofInts !== undefined) return ofInts;
   const total = new Sum();
   for (const value of values) if (isNumeric(value)) total.add(value);
   return total.result();

@@ -1,4 +1,5 @@
 // The arithmetic, rounding and bitwise operators.
+
 import { fail } from "../../base/errors.ts";
 import {
   DateTime,
@@ -27,6 +28,7 @@ import {
 } from "../numbers/arithmetic.ts";
 import { doubleToDecimal, partsOf } from "../numbers/decimal.ts";
 import { type Rounding, roundNumber, wholePart } from "../numbers/rounding.ts";
+import { areNumbers, type Coder, type Source } from "./generated/coder.ts";
 import { type Code, expectInteger, type Result, wrongOperand } from "./operands.ts";
 import {
   binary,
@@ -107,9 +109,29 @@ function multiplyAll(values: Result[]): Result {
   return narrowed(product, values);
 }
 
+type Sign = "+" | "-" | "*";
+
+/** Spells out the two cases in which the result's type is plain: a fraction, and an int that comes of ints other than 0. */
+function generatePair(
+  coder: Coder,
+  sign: Sign,
+  [left, right]: Source[],
+  general: (left: Result, right: Result) => Result,
+): Source {
+  const result = coder.variable(`${areNumbers(left, right)} ? ${left} ${sign} ${right} : 0`);
+  const areInts = [result, left, right].map((value) => `${value} !== 0 && (${value} | 0) === ${value}`).join(" && ");
+  return `Math.floor(${result}) < ${result} || ${areInts} ? ${result} : ${coder.call(general, left, right)}`;
+}
+
 /** Returns `$add` or `$multiply`, with a fast path for two plain numbers that builds no list. */
-function chain(pair: (left: number, right: number) => Numeric, all: (values: Result[]) => Result): Operator {
-  return positional(0, Infinity, (operands) => {
+function chain(
+  sign: Sign,
+  pair: (left: number, right: number) => Numeric,
+  all: (values: Result[]) => Result,
+): Operator {
+  const both = (left: Result, right: Result): Result =>
+    typeof left === "number" && typeof right === "number" && left !== 0 ? pair(left, right) : all([left, right]);
+  const operator = positional(0, Infinity, (operands) => {
     if (operands.length !== 2) return inTurn(operands, all);
     const [first, second] = operands;
     return (doc) => {
@@ -117,18 +139,26 @@ function chain(pair: (left: number, right: number) => Numeric, all: (values: Res
       if (left === null || left === undefined) return null;
       // It throws if the first is of the wrong type, before the second can.
       if (typeof left !== "number") all([left]);
-      const right = second(doc);
-      return typeof left === "number" && typeof right === "number" && left !== 0
-        ? pair(left, right)
-        : all([left, right]);
+      return both(left, second(doc));
     };
   });
+  return {
+    ...operator,
+    generate(call, coder) {
+      const operands = coder.operands(call);
+      if (operands.length === 2) return generatePair(coder, sign, operands, both);
+      return coder.call(all, `[${operands.join(", ")}]`);
+    },
+  };
 }
 
 function subtractValues(left: Result, right: Result): Result {
   if (isNumeric(left) && isNumeric(right)) return subtract(left, right);
   if (isNullish(left) || isNullish(right)) return null;
-  if (left instanceof DateTime && right instanceof DateTime) return BigInt.asIntN(64, left.exactMs - right.exactMs);
+  if (left instanceof DateTime && right instanceof DateTime) {
+    const isExact = Math.abs(left.ms) + Math.abs(right.ms) <= Number.MAX_SAFE_INTEGER;
+    return isExact ? BigInt(left.ms - right.ms) : BigInt.asIntN(64, left.exactMs - right.exactMs);
+  }
   if (left instanceof DateTime && isNumeric(right)) return shiftDate(left, right, -1, "$subtract");
   return fail("TypeMismatch", `can't $subtract ${typeName(right)} from ${typeName(left)}`);
 }
@@ -193,9 +223,13 @@ function combining(identity: number, combine: BitOperation): Operator {
 }
 
 export const ARITHMETIC_OPERATORS: OperatorTable = {
-  $add: { ...chain(add, addAll), lower: inEngine("add", 2) },
-  $multiply: { ...chain(multiply, multiplyAll), lower: inEngine("multiply", 2) },
-  $subtract: { ...binary(subtractValues), lower: inEngine("subtract") },
+  $add: { ...chain("+", add, addAll), lower: inEngine("add", 2) },
+  $multiply: { ...chain("*", multiply, multiplyAll), lower: inEngine("multiply", 2) },
+  $subtract: {
+    ...binary(subtractValues),
+    generate: (call, coder) => generatePair(coder, "-", coder.operands(call), subtractValues),
+    lower: inEngine("subtract"),
+  },
   $divide: { ...numericPair("TypeMismatch", divide), lower: inEngine("divide") },
   $mod: { ...numericPair(16611, modulo), lower: inEngine("mod") },
   $abs: { ...numeric(absolute), lower: inEngine("abs") },

@@ -4,15 +4,18 @@ import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import { isNullish, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
+import type { Coder, Source } from "./generated/coder.ts";
 import { buildArray, checkBuiltSize, ELEMENT_BYTES, ValueSize } from "./limits.ts";
 import { expectArray, expectIndex, expectInt32, type Result, readNamed, wrongOperand } from "./operands.ts";
 import {
   binary,
+  type Collating,
   type Compiler,
   compileAll,
   type Evaluator,
   inEngine,
   itemsOf,
+  moving,
   namedShape,
   type Operator,
   type OperatorTable,
@@ -41,7 +44,7 @@ function concatArrays(values: Result[], name: string): Result {
   return size.finish(([] as Value[]).concat(...(values as Value[][])));
 }
 
-function indexOfArray(values: Result[], _name: string, { collator }: Compiler): Result {
+function indexOfArray(values: Result[], _name: string, { collator }: Collating): Result {
   if (isNullish(values[0])) return null;
   const array = expectArray(values[0], 40090, "$indexOfArray's first argument");
   const start = values.length > 2 ? expectIndex(values[2], 40096, "$indexOfArray's starting index") : 0;
@@ -54,7 +57,7 @@ function indexOfArray(values: Result[], _name: string, { collator }: Compiler): 
 
 function endElement(index: number): Operator {
   return {
-    ...unary((array, name) => elementAt(array, index, name)),
+    ...moving(unary((array, name) => elementAt(array, index, name))),
     lower: ([array], lowerConstant) => ({ operator: "elementAt", operands: [array, lowerConstant(index)] }),
   };
 }
@@ -81,6 +84,11 @@ function range(values: Result[], name: string): Result {
   const numbers = new Array<number>(length);
   for (let i = 0; i < length; i++) numbers[i] = start + i * step;
   return numbers;
+}
+
+function generateSize({ args }: OperatorCall, coder: Coder): Source {
+  const count = coder.variable("0");
+  return `Array.isArray(${coder.each(args[0], () => coder.line(`${count}++;`))}) ? ${count} : abandon()`;
 }
 
 function slice(values: Result[]): Result {
@@ -136,15 +144,19 @@ function compileZip(call: OperatorCall, compiler: Compiler): Evaluator {
 }
 
 export const ARRAY_OPERATORS: OperatorTable = {
-  $arrayElemAt: { ...binary(elementAt), lower: inEngine("elementAt") },
+  $arrayElemAt: { ...moving(binary(elementAt), 0), lower: inEngine("elementAt") },
   $first: endElement(0),
   $last: endElement(-1),
-  $concatArrays: untilNull(0, Infinity, concatArrays),
+  $concatArrays: moving(untilNull(0, Infinity, concatArrays)),
   $in: positional(2, 2, compileIn),
   $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
-  $reverseArray: unaryOrNull((array) => expectArray(array, 34435, "$reverseArray's argument").toReversed()),
-  $size: { ...unary((array) => expectArray(array, 17124, "The argument to $size").length), lower: inEngine("size") },
-  $slice: untilNull(2, 3, slice, 2),
+  $reverseArray: moving(unaryOrNull((array) => expectArray(array, 34435, "$reverseArray's argument").toReversed())),
+  $size: {
+    ...unary((array) => expectArray(array, 17124, "The argument to $size").length),
+    generate: generateSize,
+    lower: inEngine("size"),
+  },
+  $slice: moving(untilNull(2, 3, slice, 2), 0),
   $zip: { parse: parseZip, compile: compileZip, defersErrors: true },
 };

@@ -1,15 +1,16 @@
 // Turns an expression's tree into closures, and folds its constants with the values of the variables.
 import type { Collator } from "../../base/compare.ts";
 import { assert, DatabaseError, fail } from "../../base/errors.ts";
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { type FieldName, hasFields, opened } from "../../base/raw.ts";
+import type { Doc, Value } from "../../base/values.ts";
 import { getMetadata, leavePlaceholder } from "../annotations.ts";
-import type { QueryContext } from "../context.ts";
-import { checkVariableName, splitPath } from "../paths.ts";
+import type { QueryContext, VariableCell } from "../context.ts";
+import { checkVariableName, namesOf } from "../paths.ts";
 import { once, withinSteps } from "../slicing.ts";
 import { readsDocument } from "./analysis.ts";
 import { withinLimits } from "./limits.ts";
 import type { Result } from "./operands.ts";
-import { type Compiler, compileAll, constant, type Evaluator, type VariableCell } from "./operator.ts";
+import { type Compiler, compileAll, constant, type Evaluator } from "./operator.ts";
 import { findOperator } from "./operators.ts";
 import { parseExpression } from "./parse.ts";
 import { constantOf, type Expression, type OperatorCall } from "./tree.ts";
@@ -21,20 +22,28 @@ interface CompileCounts {
   /** Counts the parts whose errors must wait until they are evaluated. */
   deferrals: number;
   operators: number;
+  /** If it is set, the constants are noted here. */
+  readonly folded?: Map<Expression, { readonly value: Result }>;
+  hasSlowConstant?: boolean;
 }
+
+/** The values of the parts that are the same for every document. */
+export type FoldedParts = ReadonlyMap<Expression, { readonly value: Result }>;
 
 /** A larger expression may pause between its operators, each of which can take milliseconds on a large value. */
 const UNSLICED_OPERATORS = 8;
 const MAX_FOLDED_STEPS = 10_000;
 const NO_FIELDS: Doc = new Map();
 
-/** `cells` holds the local variables that the caller sets before each evaluation. */
-export function compileExpression(
-  expression: Expression,
-  context: QueryContext,
-  cells?: ReadonlyMap<string, VariableCell>,
-): Evaluator {
-  return new ScopedCompiler(context, { varyingReads: 0, deferrals: 0, operators: 0 }, cells).compile(expression);
+export function compileExpression(expression: Expression, context: QueryContext): Evaluator {
+  return new ScopedCompiler(context, { varyingReads: 0, deferrals: 0, operators: 0 }).compile(expression);
+}
+
+/** Returns undefined if a constant takes too long to be worked out ahead. */
+export function foldedPartsOf(expressions: readonly Expression[], context: QueryContext): FoldedParts | undefined {
+  const counts: CompileCounts = { varyingReads: 0, deferrals: 0, operators: 0, folded: new Map() };
+  compileAll(expressions, new ScopedCompiler(context, counts));
+  return counts.hasSlowConstant ? undefined : counts.folded;
 }
 
 /** Returns the context's variables together with those of a command's `let`. Each may refer to the ones before it. */
@@ -68,7 +77,7 @@ class ScopedCompiler implements Compiler {
   constructor(
     readonly context: QueryContext,
     private readonly counts: CompileCounts,
-    private readonly cells: ReadonlyMap<string, VariableCell> | undefined,
+    private readonly cells = context.cells,
   ) {}
 
   get collator(): Collator | undefined {
@@ -84,6 +93,12 @@ class ScopedCompiler implements Compiler {
   }
 
   compile(node: Expression): Evaluator {
+    const evaluate = this.compileAndFold(node);
+    if (evaluate.constant) this.counts.folded?.set(node, evaluate.constant);
+    return evaluate;
+  }
+
+  private compileAndFold(node: Expression): Evaluator {
     const { varyingReads, deferrals } = this.counts;
     const evaluate = this.compileNode(node);
     if (evaluate.constant || this.counts.varyingReads !== varyingReads) return evaluate;
@@ -101,6 +116,7 @@ class ScopedCompiler implements Compiler {
   /** Compiling cannot pause, so a constant that takes long is left to the first evaluation, which can. */
   private onFirstUse(evaluate: Evaluator): Evaluator {
     this.counts.varyingReads++;
+    this.counts.hasSlowConstant = true;
     let known: { value: Result } | undefined;
     return () =>
       once(() => {
@@ -117,7 +133,7 @@ class ScopedCompiler implements Compiler {
         this.counts.varyingReads++;
         return compilePath(node.path);
       case "variable":
-        return this.compileVariable(node.name, node.path === "" ? [] : splitPath(node.path));
+        return this.compileVariable(node.name, node.path === "" ? [] : namesOf(node.path));
       case "meta":
         this.counts.varyingReads++;
         return (doc) => getMetadata(doc, node.name);
@@ -140,7 +156,7 @@ class ScopedCompiler implements Compiler {
     return isSliced ? (doc) => once(() => evaluate(doc)) : evaluate;
   }
 
-  private compileVariable(name: string, parts: string[]): Evaluator {
+  private compileVariable(name: string, parts: FieldName[]): Evaluator {
     const cell = this.cells?.get(name);
     if (cell) {
       this.counts.varyingReads++;
@@ -159,9 +175,9 @@ class ScopedCompiler implements Compiler {
 
 function compilePath(path: string): Evaluator {
   if (path === "") return (doc) => doc;
-  const parts = splitPath(path);
-  const [first] = parts;
-  return parts.length === 1 ? (doc) => doc.get(first) : (doc) => followPath(doc.get(first), parts, 1);
+  if (!path.includes(".")) return (doc) => doc.get(path);
+  const parts = namesOf(path);
+  return (doc) => followPath(doc, parts, 0);
 }
 
 function compileArray(items: readonly Evaluator[]): Evaluator {
@@ -172,7 +188,7 @@ function compileArray(items: readonly Evaluator[]): Evaluator {
     );
 }
 
-function compileObject(
+export function compileObject(
   names: readonly string[],
   fields: readonly Evaluator[],
   { placeholders }: QueryContext,
@@ -189,20 +205,22 @@ function compileObject(
 }
 
 /** A path maps over arrays, keeping what it finds in their objects. A number in it is a name, never an index. */
-function followPath(start: Result, parts: string[], from: number): Result {
+export function followPath(start: Result, parts: readonly FieldName[], from: number): Result {
   let value = start;
   for (let i = from; i < parts.length; i++) {
-    if (Array.isArray(value)) return followPathInArray(value, parts, i);
-    if (!isDoc(value)) return undefined;
-    value = value.get(parts[i]);
+    if (!hasFields(value)) {
+      const items = opened(value);
+      return Array.isArray(items) ? followPathInArray(items, parts, i) : undefined;
+    }
+    value = parts[i].in(value);
   }
   return value;
 }
 
-function followPathInArray(items: Value[], parts: string[], from: number): Value[] {
+function followPathInArray(items: Value[], parts: readonly FieldName[], from: number): Value[] {
   const found: Value[] = [];
   for (const item of items) {
-    const value = isDoc(item) ? followPath(item, parts, from) : undefined;
+    const value = hasFields(item) ? followPath(item, parts, from) : undefined;
     if (value !== undefined) found.push(value);
   }
   return found;

@@ -1,14 +1,20 @@
 // Bounds on the values that expressions build. Values share their parts, so a few steps of doubling make one that is
 // cheap to hold and impossible to encode; it is measured as if it were written out.
+import { FieldCursor } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
-import { Binary, type Doc, MAX_BSON_DEPTH, type Value } from "../../base/values.ts";
-import { fold } from "../slicing.ts";
+import { rawSize } from "../../base/raw.ts";
+import { Binary, BsonType, type Doc, MAX_BSON_DEPTH, RawValue, type Value } from "../../base/values.ts";
+import { abandon, fold } from "../slicing.ts";
 
 const MAX_VALUE_BYTES = 100 * 1024 * 1024;
 /** Each element or field is charged this many bytes, besides its text. */
 export const ELEMENT_BYTES = 16;
 /** Larger containers remember their size, so that a value which grows step by step is not walked again each time. */
 const REMEMBERED_BYTES = 2048;
+
+/** In BSON a field takes at least this many bytes, and a level of nesting this many. */
+const LEAST_FIELD_BYTES = 2;
+const LEAST_LEVEL_BYTES = 7;
 
 const knownSizes = new WeakMap<object, ValueSize>();
 
@@ -29,6 +35,7 @@ export class ValueSize {
     this.bytes += ELEMENT_BYTES;
     if (typeof value === "string") this.bytes += value.length;
     else if (value instanceof Map || Array.isArray(value)) this.include(ValueSize.of(value, this.builder), 1);
+    else if (value instanceof RawValue) this.addRaw(value);
     else if (value instanceof Binary) this.bytes += value.length();
     checkBuiltSize(this.bytes, this.builder);
   }
@@ -44,9 +51,19 @@ export class ValueSize {
     return container;
   }
 
+  /** It overestimates. Only generated code meets raw values, and the closures have the last word on its errors. */
+  private addRaw(value: RawValue): void {
+    this.bytes += rawSize(value) * (ELEMENT_BYTES / LEAST_FIELD_BYTES);
+    this.deepen(1 + depthBound(value));
+  }
+
   private include(part: ValueSize, levelsDown: number): void {
     this.bytes += part.bytes;
-    this.depth = Math.max(this.depth, part.depth + levelsDown);
+    this.deepen(part.depth + levelsDown);
+  }
+
+  private deepen(depth: number): void {
+    this.depth = Math.max(this.depth, depth);
     if (this.depth > MAX_BSON_DEPTH) {
       fail("Overflow", `${this.builder} would nest a value more than ${MAX_BSON_DEPTH} levels deep`);
     }
@@ -67,6 +84,24 @@ export class ValueSize {
     size.finish(container);
     return size;
   }
+}
+
+/** Returns no less than the value's depth. It looks only into values that are large enough to be deep. */
+function depthBound(value: RawValue): number {
+  const { bytes, type, at } = value;
+  if (type !== BsonType.object && type !== BsonType.array) return 0;
+  const bySize = Math.ceil(rawSize(value) / LEAST_LEVEL_BYTES);
+  if (bySize <= MAX_BSON_DEPTH / 2) return bySize;
+  let deepest = 0;
+  for (const field = new FieldCursor(bytes, at); field.next(); ) {
+    deepest = Math.max(deepest, depthBound(new RawValue(bytes, field.type, field.valueAt)));
+  }
+  return 1 + deepest;
+}
+
+/** Within an attempt, returns the value unless it may nest too deeply. */
+export function checkRawDepth(value: RawValue): RawValue {
+  return depthBound(value) > MAX_BSON_DEPTH ? abandon() : value;
 }
 
 /** Within an evaluation, builds an array of `make` of each number below `length`, and measures it as it grows. */

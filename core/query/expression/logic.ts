@@ -1,9 +1,11 @@
 // Boolean, comparison and conditional operators.
+
 import type { Operand } from "../../../bindings/engine/programs.ts";
-import { compareValues, valuesEqual } from "../../base/compare.ts";
+import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isTruthy, doc as makeDoc } from "../../base/values.ts";
-import { expectArray, readNamed } from "./operands.ts";
+import { areNumbers, type Coder, type Source } from "./generated/coder.ts";
+import { expectArray, type Result, readNamed } from "./operands.ts";
 import {
   binary,
   constant,
@@ -15,10 +17,17 @@ import {
   positional,
   unary,
 } from "./operator.ts";
-import { callOf } from "./tree.ts";
+import { callOf, type OperatorCall } from "./tree.ts";
 
 /** Each branch of a `$switch` nests one deeper in the engine. */
 const MAX_LOWERED_BRANCHES = 64;
+
+/** Writes code that ends where it first calls `choose`, which it must come to. Returns the chosen value. */
+function generateChoice(coder: Coder, write: (choose: (value: Source) => void) => void): Source {
+  const result = coder.variable("undefined");
+  coder.block("for (;;)", () => write((value) => coder.line(`${result} = ${value}; break;`)));
+  return result;
+}
 
 /** `$and` stops at the first false operand, and `$or` at the first true one. */
 function junction(decisive: boolean): Operator {
@@ -31,19 +40,36 @@ function junction(decisive: boolean): Operator {
       return !decisive;
     };
   });
-  return { ...operator, lower: inEngine(decisive ? "or" : "and") };
+  const generate: Operator["generate"] = ({ args }, coder) =>
+    generateChoice(coder, (choose) => {
+      for (const input of args) coder.block(`if (${coder.test(input)} === ${decisive})`, () => choose(`${decisive}`));
+      choose(`${!decisive}`);
+    });
+  return { ...operator, generate, lower: inEngine(decisive ? "or" : "and") };
 }
 
 /** The engine's variant has a bit for each order that passes: 1 for less, 2 for equal and 4 for greater. */
 function comparison(below: boolean, equal: boolean, above: boolean): Operator {
+  const holds = (left: Result, right: Result, collator: Collator | undefined): boolean => {
+    if (below === above) return valuesEqual(left, right, collator) === equal;
+    const order = compareValues(left, right, collator);
+    return order < 0 ? below : order > 0 ? above : equal;
+  };
   const operator = positional(2, 2, ([left, right], _name, { collator }) => {
-    if (below === above) return (doc) => valuesEqual(left(doc), right(doc), collator) === equal;
-    return (doc) => {
-      const order = compareValues(left(doc), right(doc), collator);
-      return order < 0 ? below : order > 0 ? above : equal;
-    };
+    return (doc) => holds(left(doc), right(doc), collator);
   });
-  return { ...operator, lower: inEngine("compare", 2, Number(below) + 2 * Number(equal) + 4 * Number(above)) };
+  const generate: Operator["generate"] = (call, coder) => {
+    const [left, right] = coder.operands(call);
+    const general = coder.callSlow(holds, left, right, coder.datum(coder.collator));
+    // No order holds for NaN, which the general case takes.
+    const isOrdered = `${areNumbers(left, right)} && ${left} === ${left} && ${right} === ${right}`;
+    return `${isOrdered} ? (${left} < ${right} ? ${below} : ${left} > ${right} ? ${above} : ${equal}) : ${general}`;
+  };
+  return {
+    ...operator,
+    generate,
+    lower: inEngine("compare", 2, Number(below) + 2 * Number(equal) + 4 * Number(above)),
+  };
 }
 
 function compileCond([test, whenTrue, whenFalse]: Evaluator[]): Evaluator {
@@ -56,6 +82,7 @@ const cond: Operator = {
     const parts = isDoc(operand) && readNamed(operand, name, { required: ["if", "then", "else"], code: 17080 });
     return listShape(3, 3)(parts ? [parts.if, parts.then, parts.else] : operand, name, parse);
   },
+  generate: generateBranches,
   lower: inEngine("cond"),
 };
 
@@ -70,10 +97,31 @@ function compileIfNull(inputs: Evaluator[]): Evaluator {
   };
 }
 
+function generateIfNull({ args }: OperatorCall, coder: Coder, isLazy: boolean): Source {
+  return generateChoice(coder, (choose) => {
+    for (const input of args.slice(0, -1)) {
+      const value = coder.value(input, isLazy);
+      coder.block(`if (!${coder.call(isNullish, value)})`, () => choose(value));
+    }
+    choose(coder.value(args[args.length - 1], isLazy));
+  });
+}
+
 /** The arguments of a `$switch` are each branch's test and result in turn, and then the default if it has one. */
 function branchesOf<T>(args: readonly T[]): { branches: [T, T][]; fallback: T | undefined } {
   const branches = Array.from({ length: args.length >> 1 }, (_, i): [T, T] => [args[2 * i], args[2 * i + 1]]);
   return { branches, fallback: args[2 * branches.length] };
+}
+
+/** A `$cond` has the arguments of a `$switch` with one branch. */
+function generateBranches({ args }: OperatorCall, coder: Coder, isLazy: boolean): Source {
+  const { branches, fallback } = branchesOf(args);
+  return generateChoice(coder, (choose) => {
+    for (const [test, result] of branches) {
+      coder.block(`if (${coder.test(test)})`, () => choose(coder.value(result, isLazy)));
+    }
+    choose(fallback ? coder.value(fallback, isLazy) : coder.call(noBranchMatches));
+  });
 }
 
 const switchOperator: Operator = {
@@ -106,6 +154,7 @@ const switchOperator: Operator = {
       return fallback(doc);
     };
   },
+  generate: generateBranches,
   lower(operands, lowerConstant) {
     const { branches, fallback } = branchesOf(operands);
     if (branches.length > MAX_LOWERED_BRANCHES) return undefined;
@@ -133,6 +182,6 @@ export const LOGIC_OPERATORS: OperatorTable = {
   $gte: comparison(false, true, true),
   $cmp: binary((left, right, _name, { collator }) => Math.sign(compareValues(left, right, collator)) + 0),
   $cond: cond,
-  $ifNull: { ...positional(2, Infinity, compileIfNull), lower: inEngine("ifNull", 2) },
+  $ifNull: { ...positional(2, Infinity, compileIfNull), generate: generateIfNull, lower: inEngine("ifNull", 2) },
   $switch: switchOperator,
 };

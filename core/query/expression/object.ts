@@ -1,10 +1,15 @@
 // The operators that build objects, and read or set their fields.
+
 import { fail } from "../../base/errors.ts";
 import { storedName } from "../../base/irregular.ts";
+import { decoded, FieldName, hasFields, opened } from "../../base/raw.ts";
 import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";
 import { editable, leavePlaceholder, putField } from "../annotations.ts";
+import { DocumentEditor } from "../projection/editor.ts";
+import type { Coder, Source } from "./generated/coder.ts";
+import { editObject, mergeRawObjects, objectOfPairs, pairsOfObject } from "./generated/objects.ts";
 import { withinLimits } from "./limits.ts";
-import { expectArray, expectString, type Result, wrongOperand } from "./operands.ts";
+import { expectArray, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
 import {
   type Compiler,
   compileNamed,
@@ -17,16 +22,28 @@ import {
   unaryOrNull,
   variadic,
 } from "./operator.ts";
-import { argumentOf, type Expression, type OperatorCall } from "./tree.ts";
+import { argumentOf, constantOf, type Expression, type OperatorCall } from "./tree.ts";
+
+/** A single array is the list of objects. */
+function mergedInputs(values: Result[]): Result[] {
+  const only = values.length === 1 ? opened(values[0]) : undefined;
+  return Array.isArray(only) ? only : values;
+}
 
 function mergeObjects(values: Result[], name: string): Result {
   const merged: Doc = new Map();
-  for (const value of values.length === 1 && Array.isArray(values[0]) ? values[0] : values) {
+  for (const value of mergedInputs(values)) {
     if (isNullish(value)) continue;
     if (!isDoc(value)) wrongOperand(40400, "Each input of $mergeObjects", "an object", value);
     for (const [field, content] of value) merged.set(field, content);
   }
   return withinLimits(merged, name);
+}
+
+function generateMerge({ args }: OperatorCall, coder: Coder, isLazy: boolean): Source | undefined {
+  if (!isLazy) return undefined;
+  const inputs = args.map((input) => coder.value(input, true));
+  return coder.callSlow(mergeRawObjects, coder.call(mergedInputs, `[${inputs.join(", ")}]`));
 }
 
 function objectToArray(value: Value, name: string): Result {
@@ -70,16 +87,32 @@ function parseGetField(operand: Value, operator: string, parse: Parse): Expressi
 
 function compileGetField(call: OperatorCall, compiler: Compiler): Evaluator {
   const { field, input } = compileNamed(call, compiler.deferring());
-  return (doc) => {
-    const key = expectString(field(doc), 3041704, "$getField's 'field'");
-    const object = input(doc);
-    if (isDoc(object)) return object.get(key);
-    return object !== undefined && isNullish(object) ? null : undefined;
-  };
+  const nameOf = rememberLast(readFieldName);
+  return (doc) => getField(nameOf(field(doc)), input(doc));
+}
+
+function generateGetField(call: OperatorCall, coder: Coder, isLazy: boolean): Source {
+  const name = coder.call(rememberLast(readFieldName), coder.value(argumentOf(call, "field") as Expression));
+  const value = coder.callSlow(getField, name, coder.value(argumentOf(call, "input") as Expression, true));
+  return isLazy ? value : coder.call(decoded, value);
+}
+
+function readFieldName(value: Result): FieldName {
+  return new FieldName(expectString(value, 3041704, "$getField's 'field'"));
+}
+
+function getField(name: FieldName, object: Result): Result {
+  if (hasFields(object)) return name.in(object);
+  return object !== undefined && isNullish(object) ? null : undefined;
 }
 
 function setField(required: readonly string[]): Operator {
-  return { parse: namedShape({ required, code: 4161101 }), compile: compileSetField, defersErrors: true };
+  return {
+    parse: namedShape({ required, code: 4161101 }),
+    compile: compileSetField,
+    generate: generateSetField,
+    defersErrors: true,
+  };
 }
 
 function compileSetField(call: OperatorCall, compiler: Compiler): Evaluator {
@@ -101,11 +134,32 @@ function compileSetField(call: OperatorCall, compiler: Compiler): Evaluator {
   };
 }
 
+function generateSetField(call: OperatorCall, coder: Coder, isLazy: boolean): Source | undefined {
+  const field = argumentOf(call, "field");
+  if (!isLazy || field?.kind !== "constant" || typeof field.value !== "string") return undefined;
+  const object = coder.value(argumentOf(call, "input") as Expression, true);
+  const value = coder.value(argumentOf(call, "value") ?? constantOf(undefined), true);
+  if (coder.keepsPlace(field.value)) coder.line(`if (${value} === undefined) abandon();`);
+  const editor = coder.datum(new DocumentEditor("put").set([field.value]));
+  return `${coder.call(isNullish, object)} ? null : ${coder.callSlow(editObject, editor, object, value)}`;
+}
+
+/** Returns a unary operator with a form for lazy values, which returns undefined for those that it does not take. */
+function withLazyForm(apply: (value: Value, name: string) => Result, lazyForm: (value: Result) => Result): Operator {
+  const applyLazily = (value: Result, name: string): Result =>
+    isNullish(value) ? null : (lazyForm(value) ?? apply(decoded(value), name));
+  return {
+    ...unaryOrNull(apply),
+    generate: ({ args, operator }, coder, isLazy) =>
+      isLazy ? coder.callSlow(applyLazily, coder.value(args[0], true), coder.datum(operator)) : undefined,
+  };
+}
+
 export const OBJECT_OPERATORS: OperatorTable = {
-  $mergeObjects: variadic(0, Infinity, mergeObjects),
-  $objectToArray: unaryOrNull(objectToArray),
-  $arrayToObject: unaryOrNull(arrayToObject),
-  $getField: { parse: parseGetField, compile: compileGetField, defersErrors: true },
+  $mergeObjects: { ...variadic(0, Infinity, mergeObjects), generate: generateMerge },
+  $objectToArray: withLazyForm(objectToArray, pairsOfObject),
+  $arrayToObject: withLazyForm(arrayToObject, objectOfPairs),
+  $getField: { parse: parseGetField, compile: compileGetField, generate: generateGetField, defersErrors: true },
   $setField: setField(["field", "input", "value"]),
   $unsetField: setField(["field", "input"]),
 };

@@ -3,20 +3,18 @@ import type { Operand } from "../../../bindings/engine/programs.ts";
 import type { Collator } from "../../base/compare.ts";
 import { DatabaseError, fail } from "../../base/errors.ts";
 import { type Doc, isDoc, isNullish, type Value } from "../../base/values.ts";
-import type { QueryContext } from "../context.ts";
+import type { QueryContext, VariableCell } from "../context.ts";
 import { once } from "../slicing.ts";
+import type { Coder, ElementVisitor, Source } from "./generated/coder.ts";
 import { type ArgumentNames, checkNames, type Named, type Result } from "./operands.ts";
 import { callOf, constantOf, type Expression, type OperatorCall } from "./tree.ts";
+
+export type { VariableCell };
 
 /** A compiled expression. `constant` is set when every document gives the same value. */
 export interface Evaluator {
   (doc: Doc): Result;
   constant?: { readonly value: Result };
-}
-
-/** Holds a local variable's value. Evaluation is synchronous and never re-enters itself, so one cell is enough. */
-export interface VariableCell {
-  value: Result;
 }
 
 export interface Compiler {
@@ -29,6 +27,8 @@ export interface Compiler {
   deferring(): Compiler;
 }
 
+export type Collating = Pick<Compiler, "collator">;
+
 /** Parses an argument, in which `locals` are defined as well as the variables around it. */
 export type Parse = (text: Value, locals?: readonly string[]) => Expression;
 /** Checks the form of an operator's operand, and returns its node. */
@@ -40,6 +40,15 @@ export interface Operator {
   readonly format?: (args: Value[], call: OperatorCall) => Value;
   /** Compiles a call. Only an operator that never parses to a call, such as `$literal`, lacks it. */
   readonly compile?: (call: OperatorCall, compiler: Compiler) => Evaluator;
+  /**
+   * Writes a call's code, and returns the source of its value, which may be lazy if `isLazy`. Without it, or if it
+   * returns undefined, generated code evaluates all the arguments and then calls the closure from `compile`.
+   */
+  readonly generate?: (call: OperatorCall, coder: Coder, isLazy: boolean) => Source | undefined;
+  /** Does the work of `Coder.each` for a call that need not build its array. */
+  readonly generateEach?: (call: OperatorCall, coder: Coder, visit: ElementVisitor) => Source;
+  /** Returns true for an argument, by position or name, whose elements are only counted or moved, and so may be lazy. */
+  readonly movesElementsOf?: (argument: number | string, call: OperatorCall) => boolean;
   /** Returns the engine's form of the call from those of its arguments, if it has one. */
   readonly lower?: (operands: Operand[], constant: (value: Value) => Operand) => Operand | undefined;
   /** If true, a bad constant argument fails only when a document meets it, because MongoDB does not fold the call. */
@@ -147,18 +156,37 @@ export function named<Required extends string, Optional extends string = never>(
   };
 }
 
+/** Marks the argument whose elements the operator only counts or moves. By default that is every argument. */
+export function moving(operator: Operator, moved?: number | string): Operator {
+  return { ...operator, movesElementsOf: (argument) => argument === (moved ?? argument) };
+}
+
+/** Has generated code call `apply` itself, with the operands singly or in a list, then the name and the collator. */
+function calling(apply: (...args: never[]) => Result, form: "singly" | "list", operator: Operator): Operator {
+  return {
+    ...operator,
+    generate(call, coder) {
+      const operands = coder.operands(call).join(", ");
+      const given = form === "list" ? `[${operands}]` : operands;
+      return coder.callSlow(apply, given, coder.datum(call.operator), coder.datum({ collator: coder.collator }));
+    },
+  };
+}
+
 export function unary(apply: (value: Result, name: string) => Result): Operator {
-  return positional(1, 1, ([input], name) => {
-    return (doc) => apply(input(doc), name);
-  });
+  const operator = positional(
+    1,
+    1,
+    ([input], name) =>
+      (doc) =>
+        apply(input(doc), name),
+  );
+  return calling(apply, "singly", operator);
 }
 
 /** Works like `unary`, but the result is null if the argument is null or missing. */
 export function unaryOrNull(apply: (value: Value, name: string) => Result): Operator {
-  return positional(1, 1, ([input], name) => (doc) => {
-    const value = input(doc);
-    return isNullish(value) ? null : apply(value, name);
-  });
+  return unary((value, name) => (isNullish(value) ? null : apply(value, name)));
 }
 
 /** Works like `unary`, but an array is the argument and not a list of arguments. */
@@ -166,22 +194,24 @@ export function single(apply: (value: Result, name: string) => Result): Operator
   return { ...unary(apply), parse: singleShape, format: ([input]) => input };
 }
 
-export function binary(apply: (left: Result, right: Result, name: string, compiler: Compiler) => Result): Operator {
-  return positional(2, 2, ([left, right], name, compiler) => {
+export function binary(apply: (left: Result, right: Result, name: string, collating: Collating) => Result): Operator {
+  const operator = positional(2, 2, ([left, right], name, compiler) => {
     return (doc) => apply(left(doc), right(doc), name, compiler);
   });
+  return calling(apply, "singly", operator);
 }
 
-type ListFunction = (values: Result[], name: string, compiler: Compiler) => Result;
+type ListFunction = (values: Result[], name: string, collating: Collating) => Result;
 
 export function evaluateAll(operands: readonly Evaluator[], doc: Doc): Result[] {
   return operands.map((input) => input(doc));
 }
 
 export function variadic(least: number, most: number, apply: ListFunction): Operator {
-  return positional(least, most, (operands, name, compiler) => {
+  const operator = positional(least, most, (operands, name, compiler) => {
     return (doc) => apply(evaluateAll(operands, doc), name, compiler);
   });
+  return calling(apply, "list", operator);
 }
 
 /**
@@ -189,9 +219,10 @@ export function variadic(least: number, most: number, apply: ListFunction): Oper
  * not evaluated, so that they cannot fail.
  */
 export function untilNull(least: number, most: number, apply: ListFunction, deciding = Infinity): Operator {
-  return positional(least, most, (operands, name, compiler) =>
+  const operator = positional(least, most, (operands, name, compiler) =>
     inTurn(operands, (values) => apply(values, name, compiler), deciding),
   );
+  return calling(apply, "list", operator);
 }
 
 export function inTurn(operands: Evaluator[], apply: (values: Result[]) => Result, deciding = Infinity): Evaluator {

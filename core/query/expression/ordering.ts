@@ -5,7 +5,8 @@ import { isDoc, isNullish, isNumeric, toNumber, type Value } from "../../base/va
 import { elementOrder, sorted } from "../merge-sort.ts";
 import { parseFieldPath } from "../paths.ts";
 import { expectArray, expectInteger, wrongOperand } from "./operands.ts";
-import { constant, deferred, named, type Operator, type OperatorTable } from "./operator.ts";
+import { constant, deferred, moving, named, type Operator, type OperatorTable } from "./operator.ts";
+import type { OperatorCall } from "./tree.ts";
 
 type Comparator = (left: Value, right: Value) => number;
 type Take = (items: Value[], count: number, collator: Collator | undefined) => Value[];
@@ -61,12 +62,17 @@ function sorting(takesCount: boolean, pick: (ordered: Value[], count: number, or
   );
 }
 
+/** Whole elements would be decoded at each comparison, but a field of them is cheap to read. */
+function isInputSortedByFields(argument: number | string, { options }: OperatorCall): boolean {
+  return argument === "input" && isDoc(options?.get("sortBy"));
+}
+
 export const ORDERING_OPERATORS: OperatorTable = {
-  $firstN: deferred(taking(takeFirst)),
-  $lastN: deferred(taking(takeLast)),
+  $firstN: deferred(moving(taking(takeFirst), "input")),
+  $lastN: deferred(moving(taking(takeLast), "input")),
   $minN: deferred(taking(takeExtremes(1))),
   $maxN: deferred(taking(takeExtremes(-1))),
-  $sortArray: deferred(sorting(false, (ordered) => ordered)),
+  $sortArray: deferred({ ...sorting(false, (ordered) => ordered), movesElementsOf: isInputSortedByFields }),
   $top: sorting(false, (ordered) => ordered[0] ?? null),
   $bottom: sorting(
     false,

@@ -7,7 +7,7 @@ import { withinLimits } from "./limits.ts";
 import { expectArray, type Result } from "./operands.ts";
 import {
   binary,
-  type Compiler,
+  type Collating,
   evaluateAll,
   type Operator,
   type OperatorTable,
@@ -45,19 +45,19 @@ function readArrays(values: Result[], code: number, name: string): Value[][] | u
   return values as Value[][];
 }
 
-function union(values: Result[], name: string, { collator }: Compiler): Result {
+function union(values: Result[], name: string, { collator }: Collating): Result {
   const arrays = readArrays(values, 17043, name);
   return arrays ? withinLimits(sortedSet(([] as Value[]).concat(...arrays), collator), name) : null;
 }
 
-function intersection(values: Result[], name: string, { collator }: Compiler): Result {
+function intersection(values: Result[], name: string, { collator }: Collating): Result {
   const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
   if (!sets) return null;
   const [smallest = [], ...others] = sets.sort((left, right) => left.length - right.length);
   return select(smallest, (item) => others.every((set) => positionIn(set, item, collator) >= 0));
 }
 
-function difference(left: Result, right: Result, _name: string, { collator }: Compiler): Result {
+function difference(left: Result, right: Result, _name: string, { collator }: Collating): Result {
   if (isNullish(left) || isNullish(right)) return null;
   const items = expectArray(left, 17048, "$setDifference's first operand");
   const excluded = sortedSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
@@ -76,14 +76,14 @@ function difference(left: Result, right: Result, _name: string, { collator }: Co
   return kept;
 }
 
-function equals(values: Result[], _name: string, { collator }: Compiler): Result {
+function equals(values: Result[], _name: string, { collator }: Collating): Result {
   const setOf = (value: Result): Value[] =>
     sortedSet(expectArray(value, 17044, "Each operand of $setEquals"), collator);
   const first = setOf(values[0]);
   return values.slice(1).every((value) => valuesEqual(first, setOf(value), collator));
 }
 
-function isSubset([left, right]: Result[], _name: string, { collator }: Compiler): Result {
+function isSubset([left, right]: Result[], _name: string, { collator }: Collating): Result {
   const items = expectArray(left, 17046, "$setIsSubset's first operand");
   const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
   return select(items, (item) => positionIn(set, item, collator) < 0).length === 0;

@@ -1,9 +1,12 @@
 // The operators that define variables: $let, and those that run an expression for each element of an array.
+
 import { assert, fail } from "../../base/errors.ts";
 import { isDoc, isNullish, isTruthy, doc as makeDoc, type Value } from "../../base/values.ts";
+import type { VariableCell } from "../context.ts";
 import { checkVariableName } from "../paths.ts";
 import { fold } from "../slicing.ts";
-import { buildArray } from "./limits.ts";
+import type { Binding, Coder, ElementVisitor, Source } from "./generated/coder.ts";
+import { buildArray, ValueSize } from "./limits.ts";
 import { expectArray, expectInt32, expectString, type Result, readNamed, wrongOperand } from "./operands.ts";
 import {
   type Compiler,
@@ -15,9 +18,8 @@ import {
   type OperandShape,
   type Operator,
   type OperatorTable,
-  type VariableCell,
 } from "./operator.ts";
-import type { OperatorCall } from "./tree.ts";
+import { argumentOf, type Expression, type OperatorCall } from "./tree.ts";
 
 /** The arguments that name a loop's variables, with the name that each has by default. */
 const LOOP_VARIABLES = { as: "this", arrayIndexAs: "IDX" };
@@ -71,6 +73,32 @@ function compileOuter({ args, names }: OperatorCall, compiler: Compiler): Record
   return compileNamed({ args: args.slice(0, -1), names }, compiler);
 }
 
+/** Writes the last argument, which `write` is given, with these bindings for the variables that the call defines. */
+function inScope<T>(call: OperatorCall, coder: Coder, bindings: readonly Binding[], write: (body: Expression) => T): T {
+  const { args, variables = [] } = call;
+  return coder.withVariables(variables, bindings, () => write(args[args.length - 1]));
+}
+
+/** Works like `Coder.each` for a loop's input. Its result is an array or null. */
+function eachOfInput(call: OperatorCall, coder: Coder, visit: (item: Binding, index: Binding) => void): Source {
+  const input = coder.each(argumentOf(call, "input") as Expression, (item, index) => visit(item, coder.bind(index)));
+  return coder.variable(`Array.isArray(${input}) ? ${input} : ${coder.call(isNullish, input)} ? null : abandon()`);
+}
+
+/** Returns the members of a row for an operator that gives its elements one by one. */
+function streaming(
+  stream: (call: OperatorCall, coder: Coder, visit: ElementVisitor, isLazy?: boolean) => Source,
+): Pick<Operator, "generate" | "generateEach"> {
+  return {
+    generateEach: stream,
+    generate(call, coder, isLazy) {
+      const items = coder.variable("[]");
+      const input = stream(call, coder, (item) => coder.line(`${items}.push(${item.read(isLazy)});`), isLazy);
+      return `${input} === null ? null : ${items}`;
+    },
+  };
+}
+
 const letOperator: Operator = {
   parse(operand, operator, parse) {
     const text = readNamed(operand, operator, { required: ["vars", "in"], code: 16874 });
@@ -90,6 +118,10 @@ const letOperator: Operator = {
       return body(doc);
     };
   },
+  generate(call, coder, isLazy) {
+    const inputs = call.args.slice(0, -1).map((input) => coder.bind(coder.value(input, true)));
+    return inScope(call, coder, inputs, (body) => coder.value(body, isLazy));
+  },
 };
 
 function compileMap(call: OperatorCall, compiler: Compiler): Evaluator {
@@ -106,6 +138,16 @@ function compileMap(call: OperatorCall, compiler: Compiler): Evaluator {
       return body(doc) ?? null;
     });
   };
+}
+
+/** Numbers are not measured, since no attempt lasts long enough to make too many. */
+function streamMap(call: OperatorCall, coder: Coder, visit: ElementVisitor, isLazy = true): Source {
+  const [size, count] = [coder.variable("undefined"), coder.variable("0")];
+  return eachOfInput(call, coder, (item, index) => {
+    const value = coder.variable(`${inScope(call, coder, [item, index], (body) => coder.value(body, isLazy))} ?? null`);
+    coder.line(`if (typeof ${value} !== "number") (${size} ??= new ${coder.datum(ValueSize)}("")).add(${value});`);
+    visit(coder.bind(value), coder.variable(`${count}++`));
+  });
 }
 
 function readLimit(value: Result): number {
@@ -133,6 +175,18 @@ function compileArrayFilter(call: OperatorCall, compiler: Compiler): Evaluator {
   };
 }
 
+/** At the limit the loop goes on, because an input that streams may yet fail. */
+function streamArrayFilter(call: OperatorCall, coder: Coder, visit: ElementVisitor): Source {
+  const limit = argumentOf(call, "limit");
+  const most = limit && coder.variable(coder.call(readLimit, coder.value(limit)));
+  const count = coder.variable("0");
+  return eachOfInput(call, coder, (item, index) => {
+    if (most) coder.line(`if (${count} === ${most}) continue;`);
+    const passes = inScope(call, coder, [item, index], (body) => coder.test(body));
+    coder.block(`if (${passes})`, () => visit(item, coder.variable(`${count}++`)));
+  });
+}
+
 function compileReduce(call: OperatorCall, compiler: Compiler): Evaluator {
   const { input, initialValue } = compileOuter(call, compiler);
   const { cells, body } = compileBody(call, compiler);
@@ -155,12 +209,26 @@ function compileReduce(call: OperatorCall, compiler: Compiler): Evaluator {
   };
 }
 
+function generateReduce(call: OperatorCall, coder: Coder, isLazy: boolean): Source {
+  const total = coder.variable(coder.value(argumentOf(call, "initialValue") as Expression, isLazy));
+  const input = eachOfInput(call, coder, (item, index) => {
+    const next = inScope(call, coder, [item, index, coder.bind(total)], (body) => coder.value(body, isLazy));
+    coder.line(`${total} = ${next};`);
+  });
+  return `${input} === null ? null : ${total}`;
+}
+
 export const VARIABLE_OPERATORS: OperatorTable = {
   $let: letOperator,
-  $map: deferred({ parse: loopShape("in", ["input"], [], 16878), compile: compileMap }),
-  $filter: deferred({ parse: loopShape("cond", ["input"], ["limit"], 28646), compile: compileArrayFilter }),
+  $map: deferred({ parse: loopShape("in", ["input"], [], 16878), compile: compileMap, ...streaming(streamMap) }),
+  $filter: deferred({
+    parse: loopShape("cond", ["input"], ["limit"], 28646),
+    compile: compileArrayFilter,
+    ...streaming(streamArrayFilter),
+  }),
   $reduce: deferred({
     parse: loopShape("in", ["input", "initialValue"], [], 40075, { ...LOOP_VARIABLES, valueAs: "value" }),
     compile: compileReduce,
+    generate: generateReduce,
   }),
 };

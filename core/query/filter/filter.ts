@@ -1,7 +1,7 @@
 // A compiled filter, as the planner, the stages and the updates use it.
 import { valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
-import { type Doc, firstName, isDoc, Regex, type Value } from "../../base/values.ts";
+import { type Doc, firstName, isDoc, type RawValue, Regex, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { topLevelFields } from "../expression/analysis.ts";
 import { addFieldNames, firstPart } from "../paths.ts";
@@ -18,9 +18,10 @@ export interface Filter {
   readonly context: QueryContext;
   /** The top-level fields that the filter reads, or undefined if it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
-  readonly matches: (document: Doc) => boolean;
+  /** A raw document may be given only within an `attempt`, here and to `matchedPosition`. */
+  readonly matches: (document: Doc | RawValue) => boolean;
   /** Returns the array position that the positional operator `$` stands for, whichever array it is then used on. */
-  matchedPosition(document: Doc): number | undefined;
+  matchedPosition(document: Doc | RawValue): number | undefined;
   /** A `$text` means nothing without the collection's text index, so the planner sets its test here. */
   matchesText: (document: Doc) => boolean;
 }

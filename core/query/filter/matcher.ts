@@ -1,26 +1,33 @@
 // Compiles a condition to closures, down to the tests of single values.
 import { type Collator, compareStrings, compareValues, typeRank } from "../../base/compare.ts";
+import { decode } from "../../base/decode.ts";
 import { assert } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
+import { decodedIfRaw, hasFields, opened } from "../../base/raw.ts";
 import {
   BSONSymbol,
   type Doc,
-  isDoc,
   isNotANumber,
   isTruthy,
   MaxKey,
   MinKey,
+  RawValue,
   Regex,
   typeOf,
   type Value,
 } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
+import { dependenciesOf, topLevelFields } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
+import { generateProgram } from "../expression/generated/program.ts";
+import type { Result } from "../expression/operands.ts";
+import type { Expression } from "../expression/tree.ts";
 import { regionTest } from "../geo/region.ts";
 import { requireScriptSession } from "../javascript/session.ts";
 import { compilePattern } from "../pattern/pattern.ts";
-import { allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
+import { afterEnoughRows } from "../rows/rows.ts";
+import { abandon, allPassing, once, UNSLICED_TESTS } from "../slicing.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "./condition.ts";
 import { compileJsonSchema } from "./json-schema.ts";
 import { bitTest, moduloTest } from "./operands.ts";
@@ -28,7 +35,9 @@ import { compileWalk, type MatchDetails, matchedAt, type ValueMatcher } from "./
 
 type Test<Input> = (input: Input, details: MatchDetails | undefined) => boolean;
 type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
-export type Matcher = Test<Doc>;
+/** A raw document may be given only within an `attempt`, and has no metadata. */
+export type Matcher = Test<Doc | RawValue>;
+type DocumentTest = (document: Doc) => boolean;
 
 const WHOLE_ARRAY_KINDS = new Set(["size", "elemMatchObject", "elemMatchValue"]);
 const MATCHING_ORDER = [
@@ -43,36 +52,40 @@ interface TestCompiler<Input> {
   valueSet?(path: string, values: Value[]): Test<Input>;
 }
 
-export function compileMatcher(condition: Condition, context: QueryContext, matchesText?: Matcher): Matcher {
-  return compileLogic<Doc>(condition, {
+export function compileMatcher(condition: Condition, context: QueryContext, matchesText?: DocumentTest): Matcher {
+  return compileLogic<Doc | RawValue>(condition, {
     leaf: (leaf) => compileLeaf(leaf, context, matchesText),
     valueSet: (path, values) => allValuesAt(path, values, context.collator),
   });
 }
 
 /** Compiles a matcher that also reports the array position of the match. It must try every clause, in order. */
-export function compilePositionMatcher(condition: Condition, context: QueryContext, matchesText: Matcher): Matcher {
-  return compileLogic<Doc>(inMatchingOrder(condition), { leaf: (leaf) => compileLeaf(leaf, context, matchesText) });
+export function compilePositionMatcher(
+  condition: Condition,
+  context: QueryContext,
+  matchesText: DocumentTest,
+): Matcher {
+  return compileLogic<Doc | RawValue>(inMatchingOrder(condition), {
+    leaf: (leaf) => compileLeaf(leaf, context, matchesText),
+  });
 }
 
-function compileLeaf(leaf: Leaf, context: QueryContext, matchesText: Matcher | undefined): Matcher {
+function compileLeaf(leaf: Leaf, context: QueryContext, matchesText: DocumentTest | undefined): Matcher {
   switch (leaf.kind) {
-    case "expr": {
-      const evaluate = compileExpression(leaf.expression, context);
-      return (document) => isTruthy(evaluate(document));
-    }
+    case "expr":
+      return compileExpressionTest(leaf.expression, context);
     case "jsonSchema":
-      return compileJsonSchema(leaf.schema);
+      return ofDecoded(compileJsonSchema(leaf.schema));
     case "where": {
       const session = requireScriptSession(context, "$where");
       session.parse(leaf.source);
-      return (document) => session.run("test", leaf.source, [document]) === true;
+      return ofDecoded((document) => session.run("test", leaf.source, [document]) === true);
     }
     case "sampleRate":
       return () => once(Math.random) < leaf.rate;
     case "text":
       assert(matchesText !== undefined, "$text is never inside $elemMatch");
-      return matchesText;
+      return ofDecoded(matchesText);
     case "nearSearch":
       // The planner evaluates these, but an undefined variable is an error even where nothing is planned.
       for (const part of [leaf.near, leaf.minDistance, leaf.maxDistance]) compileExpression(part, context);
@@ -80,6 +93,27 @@ function compileLeaf(leaf: Leaf, context: QueryContext, matchesText: Matcher | u
     default:
       return compileWalk(leaf.path, valueMatcher(leaf, context), !WHOLE_ARRAY_KINDS.has(leaf.kind));
   }
+}
+
+function ofDecoded(test: DocumentTest): Matcher {
+  return (document) => (document instanceof RawValue ? abandon() : test(document));
+}
+
+function compileExpressionTest(expression: Expression, context: QueryContext): Matcher {
+  const evaluate = compileExpression(expression, context);
+  const programFor = afterEnoughRows(() => generateProgram([expression], context));
+  const dependencies = lazy(() => dependenciesOf(expression));
+  const fields = lazy(() => topLevelFields(dependencies().paths));
+  const values: Result[] = [];
+  return (document) => {
+    if (!(document instanceof RawValue)) return isTruthy(evaluate(document));
+    const { bytes, at } = document;
+    const program = programFor(1);
+    if (program) program(bytes, at, values);
+    else if (dependencies().runsJavaScript || dependencies().metadata.size > 0) abandon();
+    else values[0] = evaluate(decode(bytes, at, fields()));
+    return isTruthy(values[0]);
+  };
 }
 
 function compileClauses<Input>(clauses: readonly Condition[], compiler: TestCompiler<Input>): Test<Input>[] {
@@ -169,29 +203,34 @@ function valueMatcher(condition: PathCondition, context: QueryContext): ValueMat
     case "type":
       return (value) => condition.types.includes(typeOf(value));
     case "size":
-      return (value) => Array.isArray(value) && value.length === condition.size;
+      return (value) => {
+        const items = opened(value);
+        return Array.isArray(items) && items.length === condition.size;
+      };
     case "mod":
       return moduloTest(condition.divisor, condition.remainder);
     case "bits":
       return bitTest(condition.operator, condition.positions);
     case "region":
       return regionTest(condition.operator, condition.shape);
-    case "elemMatchValue":
-      return anyElement(
-        compileLogic(condition.child, { leaf: (leaf) => valueMatcher(leaf as PathCondition, context) }),
-      );
+    case "elemMatchValue": {
+      const test = compileLogic(condition.child, { leaf: (leaf) => valueMatcher(leaf as PathCondition, context) });
+      return anyElement((element) => test(decodedIfRaw(element), undefined));
+    }
     case "elemMatchObject": {
       const matcher = compileMatcher(condition.child, context);
       return anyElement((element) => {
-        if (isDoc(element)) return matcher(element, undefined);
-        return Array.isArray(element) && matcher(arrayAsDoc(element), undefined);
+        if (hasFields(element)) return matcher(element, undefined);
+        const value = decodedIfRaw(element);
+        return Array.isArray(value) && matcher(arrayAsDoc(value), undefined);
       });
     }
   }
 }
 
 function anyElement(test: ValueMatcher): ValueMatcher {
-  return (value, details) => {
+  return (given, details) => {
+    const value = opened(given);
     if (!Array.isArray(value)) return false;
     if (value.length > UNSLICED_TESTS && !details) return !allPassing(value, (element) => !test(element, undefined));
     for (let i = 0; i < value.length; i++) if (test(value[i], undefined)) return matchedAt(i, details);

@@ -1,5 +1,7 @@
 // How a filter's dotted path reaches values: through documents, into every element of an array, and by position.
-import type { Doc, Value } from "../../base/values.ts";
+// The document may be raw, and then only the values at the path's end are decoded.
+import { decodedIfRaw, FieldName, hasFields, opened } from "../../base/raw.ts";
+import { BsonType, type Doc, type RawValue, typeOf, type Value } from "../../base/values.ts";
 import { positionOf, splitPath } from "../paths.ts";
 import { allPassing } from "../slicing.ts";
 
@@ -17,15 +19,15 @@ export function compileWalk(
   path: string,
   test: ValueMatcher,
   expands: boolean,
-): (document: Doc, details: MatchDetails | undefined) => boolean {
+): (document: Doc | RawValue, details: MatchDetails | undefined) => boolean {
   const parts = splitPath(path);
   let rest = expands ? expanding(test) : test;
   for (let depth = parts.length - 1; depth > 0; depth--) {
     rest = step(parts[depth], rest, test, depth === parts.length - 1);
   }
-  const [name] = parts;
+  const name = new FieldName(parts[0]);
   const afterFirst = rest;
-  return (document, details) => afterFirst(document.get(name), details);
+  return (document, details) => afterFirst(name.in(document), details);
 }
 
 export function matchedAt(position: number, details: MatchDetails | undefined): true {
@@ -34,7 +36,8 @@ export function matchedAt(position: number, details: MatchDetails | undefined): 
 }
 
 function expanding(test: ValueMatcher): ValueMatcher {
-  return (value, details) => {
+  return (given, details) => {
+    const value = decodedIfRaw(given);
     if (Array.isArray(value) && value.length > UNSLICED_ELEMENTS && !details) {
       if (!allPassing(value, (element) => !test(element, undefined))) return true;
     } else if (Array.isArray(value)) {
@@ -47,19 +50,21 @@ function expanding(test: ValueMatcher): ValueMatcher {
 /** Looks up `name` in a value, and hands what it finds to `rest`. */
 function step(name: string, rest: ValueMatcher, test: ValueMatcher, isLast: boolean): ValueMatcher {
   const position = positionOf(name);
-  return (value, details) => {
-    if (value instanceof Map) return rest(value.get(name), details);
+  const field = new FieldName(name);
+  return (given, details) => {
+    if (hasFields(given)) return rest(field.in(given), details);
+    const value = opened(given);
     if (!Array.isArray(value)) return test(undefined, details);
     // A path that ends with a dot stops at an array.
-    if (isLast && name === "") return rest(value, details);
+    if (isLast && name === "") return rest(given, details);
     for (let i = 0; i < value.length; i++) {
       const element = value[i];
-      const isDocument = element instanceof Map;
-      if (isDocument && rest(element.get(name), details)) return matchedAt(i, details);
+      const isDocument = hasFields(element);
+      if (isDocument && rest(field.in(element), details)) return matchedAt(i, details);
       if (i !== position) continue;
       // An array that the path's last part picks by position is not expanded.
-      if (isLast && test(element, details)) return true;
-      if (!isLast && (isDocument || Array.isArray(element)) && rest(element, details)) return true;
+      if (isLast && test(decodedIfRaw(element), details)) return true;
+      if (!isLast && (isDocument || typeOf(element) === BsonType.array) && rest(element, details)) return true;
     }
     return false;
   };

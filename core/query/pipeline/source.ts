@@ -134,7 +134,7 @@ export function mapDocuments(input: RowSource, change: Change): RowSource {
   return new ExpandingSource(input, (batch) => changeEach(batch, change));
 }
 
-function* changeEach(batch: Doc[], change: Change): Expansion {
+export function* changeEach(batch: Doc[], change: Change): Expansion {
   const output: Doc[] = [];
   const steps = forEachSliced(batch, (document) => {
     const result = change(document);

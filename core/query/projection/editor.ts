@@ -75,9 +75,9 @@ export class DocumentEditor {
     return this;
   }
 
-  /** Adds a path that takes the next of the values that `write` is given. */
-  set(parts: readonly string[]): this {
-    this.add(parts, this.slots++);
+  /** Adds a path that takes one of the values that `write` is given, by default the next. */
+  set(parts: readonly string[], slot = this.slots++): this {
+    this.add(parts, slot);
     return this;
   }
 

@@ -1,37 +1,40 @@
 // Compiles a projection's tree.
 
 import { assert, fail } from "../../base/errors.ts";
-import { type Doc, isDoc, type Value } from "../../base/values.ts";
+import { FieldName, opened } from "../../base/raw.ts";
+import { type Doc, isDoc, type RawValue, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { topLevelFields } from "../expression/analysis.ts";
 import { compileExpression } from "../expression/compile.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter, type Filter } from "../filter/filter.ts";
 import { addFieldNames, splitPath } from "../paths.ts";
-import { isPlainProjection, type ProjectionTree, projectionDependencies } from "./parse.ts";
-import { amend, type Compute, FieldTree, include } from "./tree.ts";
+import type { BytesChange } from "../rows/rows.ts";
+import { type ElementMatch, type Finish, projectionOnBytes } from "./on-bytes.ts";
+import { isPlainProjection, type ProjectedField, type ProjectionTree, projectionDependencies } from "./parse.ts";
+import { amend, FieldTree, include } from "./tree.ts";
 
 export interface Projection {
   readonly apply: (document: Doc) => Doc;
+  /** Prepares the same change on bytes, if there is one. */
+  readonly onBytes: () => BytesChange | undefined;
   /** The top-level fields that the projection reads, or undefined if it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
   /** This is set when the projection only keeps, or only drops, these paths. `_id` is spelled out. */
   readonly plain?: { readonly include: boolean; readonly paths: string[] };
 }
 
-/** A change made to a document after the rest of its projection. */
-type Finish = (projected: Doc, original: Doc) => Doc;
-
 /** `filter` is the find's, whose match a positional field stands for. */
 export function compileProjection(projection: ProjectionTree, context: QueryContext, filter?: Filter): Projection {
   const includes = projection.kind === "include";
   const tree = new FieldTree(context.placeholders);
   const finishes: Finish[] = [];
+  const elementMatches = new Map<ProjectedField, ElementMatch>();
   for (const field of projection.fields) {
     const parts = splitPath(field.path);
+    if (field.kind === "elemMatch") elementMatches.set(field, compileElemMatch(field.path, field.condition, context));
     if (field.kind === "compute") tree.add(parts, compileExpression(field.expression, context));
-    else if (field.kind === "elemMatch") tree.add(parts, compileElemMatch(field.path, field.condition, context));
-    else if (includes || field.kind === "drop") tree.add(parts, true);
+    else if (includes || field.kind !== "slice") tree.add(parts, elementMatches.get(field) ?? true);
     if (field.kind === "slice") finishes.push(compileSlice(parts, field.skip, field.limit));
     if (field.kind === "positional") {
       assert(filter !== undefined, "a positional projection is a find's");
@@ -44,9 +47,10 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
   return {
     apply(document) {
       let result = project(tree, document, document);
-      for (let i = 0; i < finishes.length; i++) result = finishes[i](result, document);
+      for (const { name, change } of finishes) result = withChanged(result, name, (value) => change(value, document));
       return result;
     },
+    onBytes: () => projectionOnBytes(projection, context, { elementMatches, finishes }),
     fields: isPositional ? addFieldNames(read, filter?.fields) : read,
     plain: isPlainProjection(projection)
       ? { include: includes, paths: projection.fields.map(({ path }) => path) }
@@ -54,44 +58,46 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
   };
 }
 
+function withChanged(document: Doc, name: string, change: (value: Value) => Value): Doc {
+  const value = document.get(name);
+  return value === undefined ? document : new Map(document).set(name, change(value));
+}
+
 function compileSlice(parts: readonly string[], skip: number, limit: number): Finish {
   const cut = (array: Value[]): Value[] => {
     const start = skip < 0 ? Math.max(0, array.length + skip) : skip;
     return array.slice(start, start + limit);
   };
-  const sliceWithin = (document: Doc, depth: number): Doc => {
-    const value = document.get(parts[depth]);
-    if (value === undefined) return document;
-    const descend = (inner: Value): Value => (isDoc(inner) ? sliceWithin(inner, depth + 1) : inner);
-    let sliced: Value;
-    if (depth === parts.length - 1) sliced = Array.isArray(value) ? cut(value) : value;
-    else sliced = Array.isArray(value) ? value.map(descend) : descend(value);
-    return new Map(document).set(parts[depth], sliced);
+  const slice = (value: Value, depth: number): Value => {
+    if (depth === parts.length) return Array.isArray(value) ? cut(value) : value;
+    const descend = (inner: Value): Value =>
+      isDoc(inner) ? withChanged(inner, parts[depth], (field) => slice(field, depth + 1)) : inner;
+    return Array.isArray(value) ? value.map(descend) : descend(value);
   };
-  return (projected) => sliceWithin(projected, 0);
+  return { name: parts[0], movesElements: parts.length === 1, change: (value) => slice(value, 1) };
 }
 
-function compileElemMatch(name: string, condition: Condition, context: QueryContext): Compute {
+function compileElemMatch(name: string, condition: Condition, context: QueryContext): ElementMatch {
   const filter = compileFilter(condition, context);
+  const field = new FieldName(name);
   return (root) => {
     const position = filter.matchedPosition(root);
-    return position === undefined ? undefined : [(root.get(name) as Value[])[position]];
+    return position === undefined ? undefined : [(opened(field.in(root)) as Value[])[position]];
   };
 }
 
 /** Cuts the first array on the path down to the element that the filter matched. */
 function compilePositional(parts: readonly string[], filter: Filter): Finish {
-  const narrow = (document: Doc, depth: number, original: Doc): Doc => {
-    const name = parts[depth];
-    const value = document.get(name);
-    if (isDoc(value) && depth + 1 < parts.length)
-      return new Map(document).set(name, narrow(value, depth + 1, original));
-    if (!Array.isArray(value)) return document;
+  const narrow = (value: Value, depth: number, original: Doc | RawValue): Value => {
+    if (isDoc(value) && depth < parts.length) {
+      return withChanged(value, parts[depth], (field) => narrow(field, depth + 1, original));
+    }
+    if (!Array.isArray(value)) return value;
     const position =
       filter.matchedPosition(original) ??
       fail(51246, "positional operator '.$' couldn't find a matching element in the array");
     if (position >= value.length) fail(51247, "positional operator '.$' element mismatch");
-    return new Map(document).set(name, [value[position]]);
+    return [value[position]];
   };
-  return (projected, original) => narrow(projected, 0, original);
+  return { name: parts[0], movesElements: true, change: (value, original) => narrow(value, 1, original) };
 }

@@ -2,8 +2,10 @@
 // batches of `Rows`. A batch keeps its documents in the form that its maker had, and converts only when it is asked to.
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type Batch, cutBatch, decodeBatch, ELEMENT_OVERHEAD_BYTES, EMPTY_BATCH } from "../../base/batch.ts";
+import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import type { Key } from "../../base/keys.ts";
+import { lazy } from "../../base/lazy.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { attachMetadata, type Metadata, metadataOf } from "../annotations.ts";
@@ -37,6 +39,24 @@ export interface Rows {
 
 /** An operator that copies or encodes rows does about this much between two looks at the time. */
 export const SLICE_BYTES = 256 * 1024;
+
+/** Preparing to work on bytes, which may generate code, costs about as much as decoding this many rows. */
+const ENOUGH_ROWS = 64;
+
+/** Within an `attempt`, writes what becomes of the document that starts at `at`. Writing nothing drops it. */
+export type BytesChange = (writer: BsonWriter, bytes: Buffer, at: number) => void;
+
+export const copyDocument: BytesChange = (writer, bytes, at) => writer.copy(bytes, at, at + readInt32(bytes, at));
+
+/** Returns a function that is told the size of each batch, and gives what `prepare` made once that is worth making. */
+export function afterEnoughRows<T>(prepare: () => T): (rowCount: number) => T | undefined {
+  const prepared = lazy(prepare);
+  let seen = 0;
+  return (rowCount) => {
+    seen += rowCount;
+    return seen < ENOUGH_ROWS ? undefined : prepared();
+  };
+}
 
 const NONE: readonly never[] = [];
 
@@ -127,11 +147,12 @@ export class DecodedRows implements Rows {
 
 /** Makes a batch row by row: write a document with `writer`, then call `endRow`. */
 export class RowsBuilder {
-  readonly writer = new BsonWriter(1024);
   count = 0;
   private readonly recordKeys: RecordKey[] = [];
   private readonly sortKeys: Key[] = [];
   private readonly metadata: (Metadata | undefined)[] = [];
+
+  constructor(readonly writer = new BsonWriter(1024)) {}
 
   /** Whether the batch is as large as a caller wants, or as one slice of work should make it. */
   isFull(wanted: number, roomBytes: number): boolean {

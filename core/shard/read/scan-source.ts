@@ -2,11 +2,12 @@
 
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
-import { replyBytesOf, splitBatch } from "../../base/batch.ts";
-import { decode } from "../../base/decode.ts";
+import { replyBytesOf } from "../../base/batch.ts";
+import { decode, readInt32 } from "../../base/decode.ts";
+import { ifMatching } from "../../query/filter/on-bytes.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
-import { EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
-import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
+import { copyDocument, EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
+import { attempt, evaluated, type Sliced, shouldPause } from "../../query/slicing.ts";
 import type { Query, ScanOptions } from "./query.ts";
 import { MAX_ENGINE_TOP } from "./scan-program.ts";
 import type { Shaping } from "./shaping.ts";
@@ -83,7 +84,7 @@ export class ScanSource extends SlicedSource {
     const { top, revisits, plan } = this.options;
     const settings = { plan, revisits, after: this.lastRecordKey };
     if (this.keepsTop && sort && top) return this.query.openScan({ kind: "top", sort, limit: top }, settings);
-    if (this.hostShapesAll) return this.query.openScan({ kind: "documents" }, settings);
+    if (this.hostShapesAll) return this.query.openScan({ kind: "documents", sort }, settings);
     return this.query.openScan({ kind: "documents", projection: engineProjection, sort }, settings);
   }
 
@@ -107,22 +108,38 @@ export class ScanSource extends SlicedSource {
 
   /** The documents are as they were scanned, however often the host pauses over them. */
   private *finishInHost({ documents, recordKeys, sortKeys, doubts }: Slice): Sliced<Rows> {
-    const { filter, plan } = this.query;
+    const { query, shaping, hostShapesAll } = this;
     const builder = new RowsBuilder();
+    const { writer } = builder;
     const doubtful = new Set(doubts);
-    let sure = 0;
-    yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes, i) => {
+    let shape = shaping.onBytes(recordKeys.length);
+    const testAndShape = shape && (query.plan.exact ? shape : ifMatching(query.filter, shape));
+    for (let i = 0, at = 0, sure = 0; i < recordKeys.length; at += readInt32(documents, at), i++) {
       const isSure = !doubtful.has(i);
-      if (isSure && !this.hostShapesAll) {
-        builder.writer.raw(bytes);
-        builder.endRow(recordKeys[i], sortKeys[sure++]);
-        return;
+      const sortKey = isSure ? sortKeys[sure++] : undefined;
+      const change = isSure && !hostShapesAll ? copyDocument : shape && (isSure ? shape : testAndShape);
+      const start = writer.length;
+      if (!change || !attempt(change, writer, documents, at)) {
+        // What made one document fail is likely to be true of the next.
+        shape = undefined;
+        writer.rewind(start);
+        yield* this.addDecoded(builder, documents.subarray(at, at + readInt32(documents, at)), recordKeys[i], isSure);
+      } else if (writer.length > start) {
+        builder.endRow(recordKeys[i], sortKey ?? shaping.sortKeyOf(documents, at));
       }
-      const needsWhole = this.shaping.changesDocuments || this.shaping.sort !== undefined;
-      const document = once(() => decode(bytes, 0, needsWhole ? undefined : filter.fields));
-      if (isSure || plan.exact || filter.matches(document)) this.shaping.add(builder, document, bytes, recordKeys[i]);
-    });
+      if (i + 1 < recordKeys.length && shouldPause()) yield;
+    }
     return this.endSlice(builder.finish());
+  }
+
+  private addDecoded(builder: RowsBuilder, bytes: Buffer, recordKey: RecordKey, isSure: boolean): Sliced<void> {
+    const { query, shaping } = this;
+    const needsWhole = shaping.changesDocuments || shaping.sort !== undefined;
+    const document = decode(bytes, 0, needsWhole ? undefined : query.filter.fields);
+    return evaluated(() => {
+      if (isSure || query.plan.exact || query.filter.matches(document))
+        shaping.add(builder, document, bytes, recordKey);
+    });
   }
 
   private endSlice(rows: EncodedRows): Rows {

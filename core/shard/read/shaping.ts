@@ -2,14 +2,17 @@
 
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, recordNumber } from "../../../bindings/engine/record-key.ts";
+import { decode } from "../../base/decode.ts";
+import type { Key } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import { type Metadata, setMetadata } from "../../query/annotations.ts";
+import { topLevelFields } from "../../query/expression/analysis.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { projectionDependencies } from "../../query/projection/parse.ts";
 import type { Projection } from "../../query/projection/projection.ts";
-import type { RowsBuilder } from "../../query/rows/rows.ts";
-import type { Sort } from "../../query/sort.ts";
+import { afterEnoughRows, type BytesChange, copyDocument, type RowsBuilder } from "../../query/rows/rows.ts";
+import { type Sort, sortDependencies } from "../../query/sort.ts";
 import type { Query } from "./query.ts";
 
 export interface ShapingOptions {
@@ -28,6 +31,8 @@ export class Shaping {
   private readonly projection: Projection | undefined;
   /** The names that the projection asks `$meta` for. */
   private readonly metadataNames: ReadonlySet<string> | undefined;
+  private changeFor: ((rowCount: number) => BytesChange | undefined) | undefined;
+  private sortFields: ReadonlySet<string> | undefined;
 
   constructor(
     private readonly query: Query,
@@ -56,6 +61,21 @@ export class Shaping {
     if (this.changesDocuments) builder.writer.document(this.shape(document, recordKey));
     else builder.writer.raw(bytes);
     builder.endRow(recordKey, this.sort?.key(document), metadata);
+  }
+
+  /** Returns what a match's bytes become, if they need not be decoded for that and enough have come. */
+  onBytes(rowCount: number): BytesChange | undefined {
+    const { projection, query } = this;
+    if (this.metadataNames?.size || query.logical.returnKey || query.logical.showRecordId) return undefined;
+    this.changeFor ??= afterEnoughRows(() => (projection ? projection.onBytes() : copyDocument));
+    return this.changeFor(rowCount);
+  }
+
+  /** Returns the sort key of a match that has no metadata. */
+  sortKeyOf(bytes: Buffer, at: number): Key | undefined {
+    if (!this.sort) return undefined;
+    this.sortFields ??= topLevelFields(sortDependencies(this.sort.fields).paths);
+    return this.sort.key(decode(bytes, at, this.sortFields));
   }
 
   private attachMetadata(document: Doc, recordKey: RecordKey, names: ReadonlySet<string>): void {

@@ -1,21 +1,18 @@
-// Stages that drop documents, or parts of them.
+// `$match`, which drops documents.
 
 import { fail } from "../../../base/errors.ts";
-import { formatValue } from "../../../base/format.ts";
 import { type Doc, isDoc, MAX_BSON_DEPTH, type Value } from "../../../base/values.ts";
-import { dependenciesOf } from "../../expression/analysis.ts";
-import { compileExpression } from "../../expression/compile.ts";
-import type { VariableCell } from "../../expression/operator.ts";
-import { parseExpression } from "../../expression/parse.ts";
 import { conditionDependencies, someCondition } from "../../filter/analysis.ts";
 import type { Condition } from "../../filter/condition.ts";
 import { compileFilter } from "../../filter/filter.ts";
 import { allOf } from "../../filter/logic.ts";
+import { ifMatching } from "../../filter/on-bytes.ts";
 import { parseFilter } from "../../filter/parse.ts";
 import { nearestFirst } from "../../geo/near.ts";
+import { copyDocument } from "../../rows/rows.ts";
 import { type StageDefinition, stageSpec } from "../definition.ts";
+import { mappingStage } from "../on-bytes.ts";
 import { requireDoc } from "../options.ts";
-import { mapDocuments } from "../source.ts";
 import { type Clause, demandOf, type StageOf } from "../stage.ts";
 import { limitStages, sortStage } from "./sort.ts";
 
@@ -67,47 +64,10 @@ export const MATCH: StageDefinition<StageOf<"match">> = {
     return { shardPart, mergeSort: sortStage(nearestFirst()), mergePart: [] };
   },
   compile(stage, context) {
-    const { matches } = compileFilter(conditionOf(stage), context);
-    return (input) => mapDocuments(input, (document) => (matches(document) ? document : undefined));
+    const filter = compileFilter(conditionOf(stage), context);
+    return mappingStage(
+      (document) => (filter.matches(document) ? document : undefined),
+      () => ifMatching(filter, copyDocument),
+    );
   },
 };
-
-const VERDICTS = { KEEP: "keep", PRUNE: "prune", DESCEND: "descend" };
-
-export const REDACT: StageDefinition<StageOf<"redact">> = {
-  // Field paths read the part that is judged, while `$$ROOT` stays the whole document.
-  parsers: { $redact: (operand) => ({ kind: "redact", verdict: parseExpression(operand, ["CURRENT"]) }) },
-  distributes: true,
-  reads: ({ verdict }, into) => dependenciesOf(verdict, into).paths.add(""),
-  compile({ verdict }, context) {
-    const variables = new Map([...(context.variables ?? []), ...Object.entries(VERDICTS)]);
-    const current: VariableCell = { value: undefined };
-    const evaluate = compileExpression(verdict, { ...context, variables }, new Map([["CURRENT", current]]));
-    const redact = (root: Doc): Doc | undefined =>
-      redactObject(root, (part) => {
-        current.value = part;
-        return evaluate(root);
-      });
-    return (input) => mapDocuments(input, redact);
-  },
-};
-
-function redactObject(part: Doc, judge: (part: Doc) => Value | undefined): Doc | undefined {
-  const verdict = judge(part);
-  if (verdict === VERDICTS.KEEP) return part;
-  if (verdict === VERDICTS.PRUNE) return undefined;
-  if (verdict !== VERDICTS.DESCEND) {
-    fail(17053, `$redact's expression must give $$KEEP, $$DESCEND or $$PRUNE, but gave ${formatValue(verdict)}`);
-  }
-  const result: Doc = new Map();
-  for (const [name, field] of part) {
-    const kept = redactValue(field, judge);
-    if (kept !== undefined) result.set(name, kept);
-  }
-  return result;
-}
-
-function redactValue(value: Value, judge: (part: Doc) => Value | undefined): Value | undefined {
-  if (Array.isArray(value)) return value.map((item) => redactValue(item, judge)).filter((item) => item !== undefined);
-  return isDoc(value) ? redactObject(value, judge) : value;
-}

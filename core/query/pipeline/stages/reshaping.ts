@@ -1,11 +1,16 @@
 // Stages that turn each document into one other.
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
+import { hasFields } from "../../../base/raw.ts";
+import { BsonType, type Doc, isDoc, typeName, type Value } from "../../../base/values.ts";
+import { holdsPlaceholders } from "../../annotations.ts";
 import type { QueryContext } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
+import { generateProgram } from "../../expression/generated/program.ts";
+import type { Result } from "../../expression/operands.ts";
 import { parseExpression } from "../../expression/parse.ts";
+import type { Expression } from "../../expression/tree.ts";
 import { firstPart } from "../../paths.ts";
 import {
   type ProjectionTree,
@@ -14,9 +19,11 @@ import {
   projectionDependencies,
 } from "../../projection/parse.ts";
 import { compileProjection } from "../../projection/projection.ts";
+import type { BytesChange } from "../../rows/rows.ts";
+import { abandon } from "../../slicing.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
+import { mappingStage } from "../on-bytes.ts";
 import { Options, requireDoc } from "../options.ts";
-import { mapDocuments } from "../source.ts";
 import type { Stage, StageNode, StageOf } from "../stage.ts";
 
 export function compileReshaping(
@@ -31,12 +38,27 @@ export function compileReshaping(
   };
 }
 
+function replacementOnBytes(root: Expression, context: QueryContext): BytesChange | undefined {
+  const program = generateProgram([root], context, [true]);
+  if (!program) return undefined;
+  const values: Result[] = [];
+  return (writer, bytes, at) => {
+    program(bytes, at, values);
+    const [value] = values;
+    if (!hasFields(value) || (context.placeholders && holdsPlaceholders(value))) abandon();
+    writer.value(BsonType.object, value);
+  };
+}
+
 const RESHAPING: Omit<StageDefinition<StageOf<"project" | "replaceRoot">>, "parsers"> = {
   distributes: true,
   isOneToOne: () => true,
   compile(stage, context) {
-    const change = compileReshaping(stage, context);
-    return (input) => mapDocuments(input, change);
+    if (stage.kind === "replaceRoot") {
+      return mappingStage(compileReshaping(stage, context), () => replacementOnBytes(stage.root, context));
+    }
+    const { apply, onBytes } = compileProjection(stage.projection, context);
+    return mappingStage(apply, onBytes);
   },
 };
 

@@ -1,11 +1,18 @@
 // `$unwind`, which emits a document for each element of an array.
+
+import { nameEnd, readInt32, valueSize } from "../../../base/decode.ts";
 import { fail } from "../../../base/errors.ts";
-import { type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
+import { type FieldName, hasFields, isRaw, lazyValue, rawDocument, rawSize } from "../../../base/raw.ts";
+import { BsonType, type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
-import { getNested, parseFieldPath, setNested } from "../../paths.ts";
+import { keepsPlace, type QueryContext } from "../../context.ts";
+import { getNested, namesOf, parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
+import { DocumentEditor } from "../../projection/editor.ts";
+import type { EncodedRows } from "../../rows/rows.ts";
 import { type StageDefinition, wholeField } from "../definition.ts";
+import { BytesPass, MAX_REPEATED_BYTES, type Outcome, type PassStarter, preferringBytes } from "../on-bytes.ts";
 import { Options } from "../options.ts";
-import { BATCH_DOCUMENTS, ExpandingSource, type Expansion } from "../source.ts";
+import { BATCH_DOCUMENTS, type Expansion } from "../source.ts";
 import type { StageNode, StageOf } from "../stage.ts";
 
 type Unwinding = StageOf<"unwind">;
@@ -49,6 +56,90 @@ function* unwindEach(unwinding: Unwinding, batch: Doc[]): Expansion {
   return output;
 }
 
+/** What unwinds the bytes of any batch. */
+interface UnwindTools {
+  readonly names: readonly FieldName[];
+  /** The editors take the element and the index. One sets both, and the other only the index. */
+  readonly setElement: DocumentEditor;
+  readonly setIndex: DocumentEditor;
+  readonly preservesEmpty: boolean;
+  readonly hasIndex: boolean;
+  /** True if the place of an empty array must be kept, which bytes cannot do. */
+  readonly keepsPlace: boolean;
+}
+
+class UnwindPass extends BytesPass {
+  private readonly values: (Value | undefined)[] = [undefined, null];
+  /** Where the next element starts, or 0 between two documents. */
+  private elementAt = 0;
+  private position = 0;
+
+  constructor(
+    rows: EncodedRows,
+    private readonly tools: UnwindTools,
+  ) {
+    super(rows);
+  }
+
+  protected step(): Outcome {
+    if (this.elementAt > 0) return this.nextElement();
+    const { bytes } = this.rows;
+    const { names, preservesEmpty, setElement, setIndex } = this.tools;
+    let value: Value | undefined = rawDocument(bytes, this.at);
+    for (const name of names) value = hasFields(value) ? name.in(value) : undefined;
+    if (!isRaw(value, BsonType.array)) {
+      if (preservesEmpty || !isNullish(value)) this.emit(setIndex, undefined, null);
+    } else if (bytes[value.at + 4] !== 0) {
+      if (readInt32(bytes, this.at) - rawSize(value) > MAX_REPEATED_BYTES) return "refused";
+      this.elementAt = value.at + 4;
+      this.position = 0;
+      return this.nextElement();
+    } else if (preservesEmpty) {
+      if (this.tools.keepsPlace) return "refused";
+      this.emit(setElement, undefined, null);
+    }
+    return "finished";
+  }
+
+  private nextElement(): Outcome {
+    const { bytes } = this.rows;
+    const { setElement, hasIndex } = this.tools;
+    const type = bytes[this.elementAt];
+    const valueAt = nameEnd(bytes, this.elementAt + 1) + 1;
+    this.emit(setElement, lazyValue(bytes, type, valueAt), hasIndex ? BigInt(this.position++) : null);
+    const end = valueAt + valueSize(bytes, type, valueAt);
+    this.elementAt = bytes[end] === 0 ? 0 : end;
+    return this.elementAt > 0 ? "unfinished" : "finished";
+  }
+
+  private emit(editor: DocumentEditor, element: Value | undefined, index: Value): void {
+    const { values } = this;
+    values[0] = element;
+    values[1] = index;
+    editor.write(this.output.writer, this.rows.bytes, this.at, values);
+    this.endRow();
+  }
+}
+
+function unwindingOnBytes(
+  { path, indexPath, preservesEmpty }: Unwinding,
+  context: QueryContext,
+): PassStarter | undefined {
+  if (indexPath && pathsOverlap(path.join("."), indexPath.join("."))) return undefined;
+  const setElement = new DocumentEditor("put").set(path, 0);
+  const setIndex = new DocumentEditor("put");
+  if (indexPath) for (const editor of [setElement, setIndex]) editor.set(indexPath, 1);
+  const tools: UnwindTools = {
+    names: namesOf(path.join(".")),
+    setElement,
+    setIndex,
+    preservesEmpty,
+    hasIndex: indexPath !== undefined,
+    keepsPlace: keepsPlace(context, path[path.length - 1]),
+  };
+  return (rows) => new UnwindPass(rows, tools);
+}
+
 export const UNWIND: StageDefinition<Unwinding> = {
   parsers: { $unwind: parseUnwind },
   distributes: true,
@@ -56,5 +147,9 @@ export const UNWIND: StageDefinition<Unwinding> = {
   reads: ({ path }, into) => into.paths.add(`${path.join(".")}.`),
   replaces: ({ indexPath }) => wholeField(indexPath),
   keeps: (stage) => (field) => field !== stage.path[0] && field !== stage.indexPath?.[0],
-  compile: (stage) => (input) => new ExpandingSource(input, (batch) => unwindEach(stage, batch)),
+  compile: (stage, context) =>
+    preferringBytes(
+      () => unwindingOnBytes(stage, context),
+      (batch) => unwindEach(stage, batch),
+    ),
 };
