@@ -3,8 +3,10 @@ import fc from "fast-check";
 import { expect, test, vi } from "vitest";
 import { Scan } from "../../bindings/engine/scan.ts";
 import { Binary, BSON, Decimal128, Double, Int32, Long, ObjectId, open } from "../../core/doors/index.ts";
+import { MATCH } from "../../core/query/pipeline/stages/filtering.ts";
 import { PreparedPlan } from "../../core/shard/read/prepared-plans.ts";
 import { GroupSource } from "../../core/shard/read/pushdown-sources.ts";
+import { ManualClock } from "../cluster/placement/support.ts";
 
 const RUNS = Number(process.env.SEEDS ?? 40);
 const SEED = Number(process.env.FIRST_SEED ?? 1);
@@ -377,5 +379,69 @@ test("endless new shapes push out old plans, and leave no scan in the engine", a
   expect(closed.mock.calls.length).toBeGreaterThanOrEqual(11_000);
   closed.mockRestore();
   expect([await timesPlanned(first), await timesPlanned(first)]).toEqual([1, 0]);
+  await client.close();
+});
+
+test.each([1, 2])("stages that requests share never see another request's values, on %i shards", async (shards) => {
+  const clock = new ManualClock();
+  const client = await open(":memory:", { shards, clock });
+  const db = client.db("a");
+  const things = db.collection("things");
+  if (shards > 1) await client.sh.shardCollection("a.things", { _id: "hashed" });
+  await things.insertMany(Array.from({ length: 10 }, (_, _id) => ({ _id, k: _id % 4 })));
+  await db.createCollection("dated", { viewOn: "things", pipeline: [{ $set: { now: "$$NOW" } }] });
+  const pipelines = [
+    [{ $set: { now: "$$NOW" } }],
+    [{ $group: { _id: null } }, { $set: { now: "$$NOW" } }],
+    [
+      { $lookup: { from: "dated", localField: "k", foreignField: "_id", as: "one" } },
+      { $replaceWith: { $first: "$one" } },
+    ],
+  ];
+  for (const least of [2, 2, 2, 3, 2, 3, 3, 3]) {
+    await clock.advance(1000);
+    for (const pipeline of pipelines)
+      expect((await things.aggregate(pipeline).toArray())[0].now).toEqual(new Date(clock.now()));
+    const large = [{ $group: { _id: "$k", n: { $sum: 1 } } }, { $match: { n: { $gte: least } } }, { $count: "groups" }];
+    expect(await things.aggregate(large).toArray()).toEqual([{ groups: least === 2 ? 4 : 2 }]);
+  }
+  await client.close();
+});
+
+test("a repeated pipeline is compiled once, and so is one whose later filter keeps its value", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertMany(Array.from({ length: 10 }, (_, _id) => ({ _id, list: [_id, 1] })));
+  const run = (_id) => things.aggregate([{ $match: { _id } }, { $unwind: "$list" }, { $match: { list: 1 } }]).toArray();
+  // The spy holds on to what it returns, which the garbage collector could otherwise take at any time.
+  vi.spyOn(WeakRef.prototype, "deref");
+  await run(1)
+    .then(() => run(2))
+    .then(() => run(3));
+  const compiled = vi.spyOn(MATCH, "compile");
+  expect(await timesPlanned(async () => expect(await run(4)).toEqual([{ _id: 4, list: 1 }]))).toBe(0);
+  expect(compiled).not.toHaveBeenCalled();
+  vi.restoreAllMocks();
+  await client.close();
+});
+
+test("a read of a view is planned once for each of the view's definitions", async () => {
+  const client = await open();
+  const db = client.db("a");
+  await db.collection("things").insertMany(Array.from({ length: 10 }, (_, _id) => ({ _id })));
+  await db.createCollection("inner", { viewOn: "things", pipeline: [] });
+  const view = await db.createCollection("outer", { viewOn: "inner", pipeline: [] });
+  const reads = [
+    async (_id) => (await view.findOne({ _id }))?.a,
+    async (_id) => (await view.distinct("a", { _id }))[0],
+    async (_id) => (await view.aggregate([{ $match: { _id } }]).next())?.a,
+  ];
+  for (const step of [1, 2]) {
+    await db.command({ collMod: "inner", viewOn: "things", pipeline: [{ $set: { a: { $add: ["$_id", step] } } }] });
+    for (const read of reads) {
+      const check = (id) => async () => expect(await read(id)).toBe(id + step);
+      expect([await timesPlanned(check(3)), await timesPlanned(check(4))]).toEqual([1, 0]);
+    }
+  }
   await client.close();
 });

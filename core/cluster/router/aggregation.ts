@@ -6,21 +6,19 @@ import { andThen, type MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import { makeCollator } from "../../query/collation/collator.ts";
 import { isLocal, needsInput } from "../../query/pipeline/analysis.ts";
-import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner, SplitPipeline } from "../../query/pipeline/definition.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
-import { optimize } from "../../query/pipeline/optimize.ts";
-import { checkPositions } from "../../query/pipeline/parse.ts";
+import { keptRunner } from "../../query/pipeline/kept.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
-import { splitPipeline } from "../../query/pipeline/split.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
-import { bind, holdsParameters, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
+import { bind, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import type { Shard } from "../../replication/shard.ts";
 import type { AggregateRequest, Envelope } from "../../shard/messages.ts";
 import { RouterEnvironment } from "./environment.ts";
 import type { Operation } from "./operation.ts";
+import { PreparedPipeline } from "./prepared-pipeline.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
@@ -30,29 +28,11 @@ import { nextSubqueryId, SubqueryCache } from "./subqueries.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
+export { PreparedPipeline };
+
 export interface Aggregation extends Omit<AggregateRequest, keyof Envelope> {
   /** A prepared pipeline keeps here what depends on its shape alone. */
   readonly prepared?: PreparedPipeline;
-}
-
-export class PreparedPipeline {
-  readonly optimized: Pipeline;
-  /** A shard can keep its plan only if all the parameters are in the query that the pipeline starts with. */
-  readonly id: number | undefined;
-  private readonly splits: (SplitPipeline | undefined)[] = [];
-
-  constructor(pipeline: Pipeline, id?: number) {
-    checkPositions(pipeline);
-    this.optimized = optimize(pipeline);
-    const later = this.optimized[0]?.kind === "match" ? this.optimized.slice(1) : this.optimized;
-    this.id = id === undefined || holdsParameters(later) ? undefined : id;
-  }
-
-  split(isCollated: boolean): SplitPipeline {
-    const split = this.splits[Number(isCollated)] ?? splitPipeline(this.optimized, isCollated);
-    this.splits[Number(isCollated)] = split;
-    return split;
-  }
 }
 
 /** Shards keep the plan of a sub-pipeline only once it has come again, since many are made for one batch of keys. */
@@ -119,17 +99,11 @@ export function withPlan<T>(
     const route = ns.includes(".") ? router.route(operation, ns) : undefined;
     if (route?.view && !CATALOG_STAGES.has(given.pipeline[0]?.name)) {
       const { ns: under, pipeline, collation } = router.views.resolve(route.view, given.collation);
-      const own = bind(given.pipeline, given.parameters ?? NO_PARAMETERS);
-      const whole = {
-        ...given,
-        pipeline: [...pipeline, ...own],
-        collation,
-        prepared: undefined,
-        parameters: undefined,
-      };
+      const prepared = given.prepared?.after(pipeline, router.views.version);
+      const whole = { ...given, pipeline: prepared?.given ?? [...pipeline, ...given.pipeline], collation, prepared };
       return withPlan(router, operation, under, whole, use);
     }
-    const prepared = given.prepared ?? new PreparedPipeline(given.pipeline);
+    const prepared = given.prepared?.specializedFor(given.parameters) ?? new PreparedPipeline(given.pipeline);
     const pipeline = prepared.optimized;
     if (!route && needsInput(pipeline)) refuseWithoutCollection(given.pipeline);
     const shards = route && needsInput(pipeline) ? targetsOf(route, pipeline, given) : [];
@@ -197,7 +171,8 @@ function splitPlan(
     withMetadata: merges,
     paths: merges || (shards.length > 1 && split.mergeSort) ? undefined : whole.paths,
   });
-  const merge = merges ? compilePipeline(bind(split.mergePart, parameters), { collator, variables }) : undefined;
+  const stages = prepared.id === undefined ? bind(split.mergePart, parameters) : split.mergePart;
+  const merge = merges ? keptRunner(stages, { collator, variables }) : undefined;
   return { ns, route, shards, request, split, merge };
 }
 
@@ -212,7 +187,8 @@ function open(services: QueryServices, operation: Operation, plan: AggregationPl
   const { collation = SIMPLE_COLLATION, allowDiskUse = true } = request;
   const readOther: PipelineEnvironment["aggregate"] = (other, pipeline, scope, paths) => {
     const prepared = subPipelines.get(pipeline, { ns: other, collation })();
-    const variables = scope instanceof Map ? scope : new Map(scope);
+    // A view may read the system's variables, which stages that requests share do not have.
+    const variables = scope?.size ? new Map([...(request.variables ?? []), ...scope]) : request.variables;
     return aggregateSource(services, operation, other, {
       pipeline,
       prepared,

@@ -10,8 +10,8 @@ import { matchesAll } from "../../query/filter/analysis.ts";
 import { splitPath, valuesAtPath } from "../../query/paths.ts";
 import { parsePipeline } from "../../query/pipeline/parse.ts";
 import { batchesOf, drain } from "../../query/pipeline/source.ts";
-import { bind, NO_PARAMETERS } from "../../query/prepared/parameters.ts";
-import { mergeOrderOf, type Selection } from "../../query/query.ts";
+import type { Pipeline } from "../../query/pipeline/stage.ts";
+import { type LogicalQuery, mergeOrderOf, type Selection } from "../../query/query.ts";
 import { PageSource } from "../../query/rows/operators.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { runSliced, type Sliced } from "../../query/slicing.ts";
@@ -20,6 +20,7 @@ import type { Shard, ShardRequest } from "../../replication/shard.ts";
 import type { CursorBatch, FindRequest } from "../../shard/messages.ts";
 import { type Aggregation, aggregate, aggregateSource } from "./aggregation.ts";
 import type { Operation } from "./operation.ts";
+import { PreparedPipeline } from "./prepared-pipeline.ts";
 import type { Route } from "./route.ts";
 import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
@@ -194,10 +195,22 @@ function uniqueValues(operation: Operation, lists: Value[][], collation: Doc | u
   return runSliced(unite(), () => operation.checkInterrupt());
 }
 
+/** A prepared query belongs to one command, so it is always followed by the same stages. */
+const viewPipelines = new WeakMap<LogicalQuery, PreparedPipeline>();
+
 export function findAsPipeline(request: Find, ...following: Doc[]): Aggregation {
-  const { query, parameters = NO_PARAMETERS, variables, allowDiskUse, batchSize } = request;
-  const { skip, limit, hint, collation } = query;
-  const { filter, sort, projection } = bind(query.text, parameters);
+  const { query, parameters, variables, allowDiskUse, batchSize } = request;
+  const { id, hint, collation } = query;
+  if (id !== undefined && !viewPipelines.has(query))
+    viewPipelines.set(query, new PreparedPipeline(stagesOf(query, following), id));
+  const prepared = viewPipelines.get(query);
+  const pipeline = prepared?.given ?? stagesOf(query, following);
+  return { pipeline, prepared, parameters, hint, collation, variables, allowDiskUse, batchSize };
+}
+
+function stagesOf(query: LogicalQuery, following: readonly Doc[]): Pipeline {
+  const { skip, limit } = query;
+  const { filter, sort, projection } = query.text;
   for (const option of ["min", "max", "returnKey", "showRecordId"] as const) {
     if (query[option]) fail("InvalidPipelineOperator", `Option ${option} not supported in aggregation.`);
   }
@@ -208,8 +221,7 @@ export function findAsPipeline(request: Find, ...following: Doc[]): Aggregation 
     $limit: limit ? integer(limit) : undefined,
     $project: projection,
   });
-  const pipeline = parsePipeline([...Array.from(stages, (stage) => new Map([stage])), ...following]);
-  return { pipeline, hint, collation, variables, allowDiskUse, batchSize };
+  return parsePipeline([...Array.from(stages, (stage) => new Map([stage])), ...following]);
 }
 
 export function countAsPipeline(request: Selection): Aggregation {

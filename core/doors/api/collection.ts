@@ -2,9 +2,10 @@
 import type { Document } from "bson";
 import { decode } from "../../base/decode.ts";
 import { ErrorCode } from "../../base/error-codes.ts";
-import { forEachPaced, type MaybePromise } from "../../base/pace.ts";
+import { type MaybePromise, repeat } from "../../base/pace.ts";
 import type { Reply } from "../../base/request.ts";
 import { type Doc, doc, type Value } from "../../base/values.ts";
+import { FILTER } from "../../query/prepared/parameters.ts";
 import {
   type AggregateOptions,
   type BulkWriteOptions,
@@ -90,6 +91,27 @@ type Modified<T, Options> = Options extends { includeResultMetadata: true } ? Mo
  */
 // biome-ignore lint/suspicious/noEmptyInterface: db.ts and client.ts add the members.
 export interface Parents {}
+
+type DistinctOptions = QueryOptions & { readonly key: string };
+
+const DISTINCT: Method<DistinctOptions> = {
+  name: "distinct",
+  kind: "read",
+  selection: FILTER,
+  command({ target, selection, options, bson }) {
+    const body = doc({ distinct: target, key: options?.key, query: selector(selection, bson) });
+    return copyOptions(body, options, ["collation", "hint"], bson);
+  },
+};
+
+const ESTIMATED_COUNT: Method = {
+  name: "estimatedCount",
+  kind: "read",
+  command: ({ target }) => commandBody("count", target),
+};
+
+/** So many of the values of `distinct` are decoded between two looks at the time. */
+const DISTINCT_SLICE_VALUES = 256;
 
 export class Collection<T extends Document = Document> {
   readonly namespace: string;
@@ -249,7 +271,7 @@ export class Collection<T extends Document = Document> {
 
   /** Returns the collection's own tally, which includes orphans. */
   async estimatedDocumentCount(options?: OperationOptions): Promise<number> {
-    return countIn((await this.scope.with(options).run(commandBody("count", this.collectionName), "read")).body, "n");
+    return countIn((await this.scope.with(options).call(ESTIMATED_COUNT, this.collectionName, {})).body, "n");
   }
 
   /** @deprecated Use `countDocuments` or `estimatedDocumentCount`. */
@@ -264,13 +286,15 @@ export class Collection<T extends Document = Document> {
   ): Promise<Flatten<WithId<T>[Key]>[]>;
   distinct(key: string, filter?: Filter<T>, options?: QueryOptions): Promise<Document[string][]>;
   async distinct(key: string, filter: Document = {}, options?: QueryOptions): Promise<Document> {
-    const scope = this.scope.with(options);
-    const body = doc({ distinct: this.collectionName, key, query: selector(filter, scope.bson) });
-    copyOptions(body, options, ["collation", "hint"], scope.bson);
-    if (options?.explain) return scope.explain(body, options.explain);
-    const found = (await scope.run(body, "read")).body.get("values") as Value[];
+    const scope = this.scope.with({ ...options, key } as DistinctOptions);
+    const name = this.collectionName;
+    if (options?.explain) return scope.explain(scope.commandOf(DISTINCT, name, filter), options.explain);
+    const found = (await scope.call(DISTINCT, name, filter)).body.get("values") as Value[];
     const values: unknown[] = [];
-    await forEachPaced(found, (value) => values.push(fromValue(value, scope.bson)));
+    await repeat(() => {
+      const part = found.slice(values.length, values.length + DISTINCT_SLICE_VALUES);
+      return values.push(...fromValue(part, scope.bson)) < found.length;
+    });
     return values;
   }
 

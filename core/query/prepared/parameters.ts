@@ -134,11 +134,19 @@ export function bind<Tree>(tree: Tree, parameters: readonly Value[]): Tree {
   return parameters.length === 0 ? tree : (bindPart(tree, parameters) as Tree);
 }
 
+/** Returns the items, the fields or the members of any part of a template or a tree. A single value has none. */
+export function partsOf(part: unknown): readonly unknown[] {
+  if (typeof part !== "object" || part === null) return [];
+  if (part instanceof Map) return [...part.values()];
+  return Array.isArray(part) ? part : Object.getPrototypeOf(part) === Object.prototype ? Object.values(part) : [];
+}
+
 export function holdsParameters(part: unknown): boolean {
-  if (typeof part !== "object" || part === null) return false;
-  if (part instanceof Parameter) return true;
-  const isRecord = Array.isArray(part) || Object.getPrototypeOf(part) === Object.prototype;
-  return (part instanceof Map ? [...part.values()] : isRecord ? Object.values(part) : []).some(holdsParameters);
+  return part instanceof Parameter || partsOf(part).some(holdsParameters);
+}
+
+export function parameterIndexesIn(part: unknown): number[] {
+  return part instanceof Parameter ? [part.index] : partsOf(part).flatMap(parameterIndexesIn);
 }
 
 function bindPart(part: unknown, parameters: readonly Value[]): unknown {

@@ -16,7 +16,7 @@ const DOUBLE = Symbol("double");
 
 /** A larger request takes so long to run that preparing it would save little. */
 const MAX_SHAPE_TOKENS = 400;
-const MAX_TOKEN_LENGTH = 256;
+export const MAX_TOKEN_LENGTH = 256;
 /** With their entries, shapes of this many tokens take about ten megabytes. */
 const MAX_CACHED_TOKENS = 50_000;
 

@@ -7,6 +7,7 @@ import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { compileAfterGroup, compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
+import { keptRunner } from "../../query/pipeline/kept.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { foldBuckets } from "../../query/pipeline/stages/bucket.ts";
 import { Transform } from "../../query/rows/operators.ts";
@@ -31,9 +32,10 @@ export interface OpenedPipeline {
 export function prepareAggregation(context: Context, request: AggregateRequest, explains = false): OpenedPipeline {
   const { member, dataset } = context;
   const collection = dataset.find(request.ns);
-  const collator = collatorOf(request.collation, collection);
+  const kept = member.plans.known(request.id, collection);
+  const collator = kept ? kept.collator : collatorOf(request.collation, collection);
   const queryContext = { collator, variables: request.variables, clock: member.clock };
-  const known = member.plans.known(request.id, collection)?.pipeline;
+  const known = kept?.pipeline;
   const pipeline = known ? request.pipeline : foldBuckets(request.pipeline, queryContext);
   const planned = known ?? planPipeline(pipeline, request, collator !== undefined);
   if (!collection && someCondition(planned.query.filter, ({ kind }) => kind === "nearSearch")) {
@@ -41,7 +43,7 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
   }
   const prepare = (plan: PipelinePlan): OpenedPipeline => {
     // Compiling finds the stages' errors, so it is done even where the engine then takes their place.
-    const run = compilePipeline(plan.stages, queryContext, plan.fields);
+    const run = keptRunner(plan.stages, queryContext, (stages, shared) => compilePipeline(stages, shared, plan.fields));
     const query = new Query(context, request, plan.query, explains);
     // A plan that holds the values of this request's variables cannot serve another.
     if (pipeline === request.pipeline) query.prepared.pipeline = plan;
@@ -83,7 +85,7 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
       ? new CountSource(query, pushdown)
       : new GroupSource(query, pushdown, fields, environment);
   return pushdown.later.length > 0
-    ? compileAfterGroup(pushdown.later, query.queryContext)(groups, environment)
+    ? keptRunner(pushdown.later, query.queryContext, compileAfterGroup)(groups, environment)
     : groups;
 }
 

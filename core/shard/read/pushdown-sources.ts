@@ -7,8 +7,8 @@ import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
-import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
+import { keptRunner } from "../../query/pipeline/kept.ts";
 import { generate, pausing, rowsOf, sourceOf } from "../../query/pipeline/source.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
@@ -102,7 +102,7 @@ export class GroupSource implements RowSource {
 
   private async *partials(first: Doc[]): AsyncGenerator<Rows | Doc[], void> {
     const { scan, pushdown, environment } = this;
-    const fallback = compilePipeline(pushdown.fallback, this.query.queryContext);
+    const fallback = keptRunner(pushdown.fallback, this.query.queryContext);
     for (let left = first; ; left = yield* pausing(this.gather())) {
       // In a slice that has doubts, the engine has taken only the rows before the first.
       if (scan.isDone || scan.isFull || keepsOrder(pushdown.group.grouping)) yield* rowsOf(this.engineGroups(true));
@@ -116,7 +116,7 @@ export class GroupSource implements RowSource {
   }
 
   private run(stages: Pipeline, input: RowSource): RowSource {
-    return stages.length === 0 ? input : compilePipeline(stages, this.query.queryContext)(input, this.environment);
+    return stages.length === 0 ? input : keptRunner(stages, this.query.queryContext)(input, this.environment);
   }
 }
 

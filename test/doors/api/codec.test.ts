@@ -44,7 +44,9 @@ function classesOf(library: typeof bson): fc.Arbitrary<unknown> {
     fc.integer().map((value) => new library.Int32(value)),
     fc.integer().map((value) => new library.Double(value)),
     bytes(16).map((value) => new library.Decimal128(value)),
-    fc.tuple(bytes(16), fc.constantFrom(0, 2, 4, 128)).map(([value, type]) => new library.Binary(value, type)),
+    fc
+      .tuple(fc.constantFrom(16, 16, 0, 5, 40).chain(bytes), fc.constantFrom(0, 2, 4, 128))
+      .map(([value, type]) => new library.Binary(value, type)),
     fc.nat(2 ** 32 - 1).map((t) => new library.Timestamp({ t, i: t >>> 1 })),
     fc.constantFrom(
       new library.MinKey(),

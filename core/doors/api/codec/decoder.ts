@@ -3,7 +3,7 @@
 // A shape that keeps coming gets a generated decoder, in a table of fixed size. Other documents take a general loop,
 // and so do all where code generation is forbidden. Rare types and options are left to `bson`.
 import { isUtf8 } from "node:buffer";
-import { BSONError, type Document, deserialize, Long, ObjectId } from "bson";
+import { Binary, BSONError, Decimal128, type Document, deserialize, Long, ObjectId, UUID } from "bson";
 import { FieldCursor, nameEnd, readInt32, readText, valueSize } from "../../../base/decode.ts";
 import { encode } from "../../../base/encode.ts";
 import { BsonType, type Doc, type Value } from "../../../base/values.ts";
@@ -20,6 +20,9 @@ import {
 const SLOTS = 1024;
 /** Generating a decoder costs about as much as this many documents do in the general loop. */
 const SIGHTINGS_TO_GENERATE = 100;
+const SHORT_COPY_BYTES = 32;
+const DECIMAL_BYTES = 16;
+const UUID_BYTES = 16;
 
 const noShape: ShapeDecoder = () => undefined;
 const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
@@ -70,8 +73,16 @@ function readValidText(bytes: Buffer, start: number, end: number): string {
   throw new BSONError("Invalid UTF-8 string in BSON document. Read it with raw: true or enableUtf8Validation: false");
 }
 
+function copyBytes(bytes: Buffer, start: number, length: number): Buffer {
+  const copy = Buffer.allocUnsafe(length);
+  // Making a view to copy from costs more than a short loop.
+  if (length > SHORT_COPY_BYTES) bytes.copy(copy, 0, start, start + length);
+  else for (let i = 0; i < length; i++) copy[i] = bytes[start + i];
+  return copy;
+}
+
 function copyDocument(bytes: Buffer, start: number): Buffer {
-  return Buffer.from(bytes.subarray(start, start + readInt32(bytes, start)));
+  return copyBytes(bytes, start, readInt32(bytes, start));
 }
 
 function readObject(bytes: Buffer, start: number, hint: ShapeHint): object {
@@ -167,6 +178,14 @@ function readLong(bytes: Buffer, at: number): number | Long {
   return Math.abs(value) === 2 ** 53 && long.equals(value) ? value : long;
 }
 
+function readBinary(bytes: Buffer, at: number): unknown {
+  const length = readInt32(bytes, at);
+  const subtype = bytes[at + 4];
+  if (subtype === Binary.SUBTYPE_BYTE_ARRAY) return readRareValue(bytes, BsonType.binData, at);
+  const content = copyBytes(bytes, at + 5, length);
+  return subtype === Binary.SUBTYPE_UUID && length === UUID_BYTES ? new UUID(content) : new Binary(content, subtype);
+}
+
 function readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): unknown {
   switch (type) {
     case BsonType.string:
@@ -189,6 +208,10 @@ function readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): un
       return null;
     case BsonType.long:
       return readLong(bytes, at);
+    case BsonType.decimal:
+      return new Decimal128(copyBytes(bytes, at, DECIMAL_BYTES));
+    case BsonType.binData:
+      return readBinary(bytes, at);
     default:
       return readRareValue(bytes, type, at);
   }

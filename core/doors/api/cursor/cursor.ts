@@ -31,6 +31,11 @@ export type CursorFlag = (typeof CURSOR_FLAGS)[number];
 
 /** A small document counts as this many bytes more, for the work that the application does with it. */
 const DOCUMENT_COST_BYTES = 512;
+/**
+ * Nobody sees the batches of `toArray`, so it asks for this much at a time. The engine's output then needs no joining
+ * into one large buffer, and is decoded while it is in the processor's cache.
+ */
+const DRAIN_BYTES = 192 * 1024;
 
 export abstract class AbstractCursor<T = Document, Options extends CursorOptions = CursorOptions> extends EventEmitter {
   protected readonly options: Options;
@@ -46,6 +51,8 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   private bytes = EMPTY_BATCH.bytes;
   private position = 0;
   private remaining = 0;
+  /** While `toArray` reads, this many documents take about `DRAIN_BYTES`. */
+  private drainCount: number | undefined;
   private bson = DEFAULT_BSON_OPTIONS;
   private readonly site = { slot: 0 };
   private transform: ((document: Document) => unknown) | undefined;
@@ -120,6 +127,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
       this.beginRead();
       for (let wait = this.advance(); wait; wait = this.advance()) await wait;
       if (this.remaining === 0) return this.finish(documents);
+      this.drainCount = Math.ceil((DRAIN_BYTES * this.remaining) / (this.bytes.length - this.position));
       do documents.push(this.take());
       while (this.remaining > 0 && this.bytesSincePause < DECODE_SLICE_BYTES);
     }
@@ -173,6 +181,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     this.abortListener = undefined;
     this.reply = undefined;
     this.running = undefined;
+    this.drainCount = undefined;
     this.remaining = 0;
     this.isKilled = false;
     this.hasEmittedClose = false;
@@ -333,7 +342,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   }
 
   private getMore(scope: Scope, { id, ns }: CursorPosition): MaybePromise<Reply> {
-    const { batchSize, maxAwaitTimeMS, awaitData } = this.options;
+    const { batchSize = this.drainCount, maxAwaitTimeMS, awaitData } = this.options;
     const body = commandBody("getMore", id).set("collection", collectionOf(ns));
     if (batchSize) body.set("batchSize", Math.abs(batchSize));
     if (awaitData && maxAwaitTimeMS !== undefined) body.set("maxTimeMS", maxAwaitTimeMS);

@@ -171,6 +171,9 @@ export function downloadStream(
   return stream;
 }
 
+/** The engine puts out about this much at once. A larger batch of chunks would be copied once more, to join it. */
+const READ_AHEAD_BYTES = 1000 * 1024;
+
 async function* readRange(
   { chunks }: BucketCollections,
   file: GridFSFile,
@@ -186,7 +189,8 @@ async function* readRange(
   let expected = Math.floor(start / chunkSize);
   const limit = Math.ceil(end / chunkSize);
   const wanted = { files_id: file._id, n: { $gte: expected, $lt: limit } };
-  for await (const { n, data } of chunks.find(wanted, steps).sort({ n: 1 })) {
+  const batchSize = Math.ceil(READ_AHEAD_BYTES / chunkSize);
+  for await (const { n, data } of chunks.find(wanted, { sort: { n: 1 }, batchSize, ...steps })) {
     if (n !== expected) {
       const fault = n > expected ? "ChunkIsMissing" : "ExtraChunk";
       throw new MongoGridFSChunkError(`${fault}: Got unexpected n: ${n}, expected: ${expected}`);
