@@ -1,7 +1,14 @@
+import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { Decimal128, double, type Numeric } from "../../core/base/values.ts";
 import { add, divide, modulo, multiply, subtract } from "../../core/query/numbers/arithmetic.ts";
-import { decimalLibrary, fromDecimalJs, toDecimal128 } from "../../core/query/numbers/decimal.ts";
+import {
+  addDecimals,
+  DecimalSum,
+  decimalLibrary,
+  fromDecimalJs,
+  toDecimal128,
+} from "../../core/query/numbers/decimal.ts";
 import { Sum } from "../../core/query/numbers/statistics.ts";
 
 const decimal = (text: string): Decimal128 => Decimal128.fromString(text);
@@ -72,4 +79,26 @@ describe("Sum", () => {
     merged.merge(sumOf(values.slice(1)).state());
     expect(merged.result()).toStrictEqual(expected);
   });
+});
+
+it("a running total of decimals is that of adding them one by one", () => {
+  const texts = [
+    "0",
+    "-0.00",
+    "1.50",
+    "-1.5",
+    "19.99",
+    "3E+4",
+    "1E-20",
+    "9007199254740991",
+    "1E+6000",
+    "9".repeat(34),
+    "NaN",
+  ];
+  const property = fc.property(fc.array(fc.constantFrom(...texts).map(decimal), { maxLength: 5 }), (values) => {
+    const sum = new DecimalSum();
+    for (const value of values) sum.add(value);
+    expect(sum.total.toString()).toBe(values.reduce(addDecimals, decimal("0")).toString());
+  });
+  fc.assert(property, { seed: 1, numRuns: 1000 });
 });

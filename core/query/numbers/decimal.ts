@@ -2,6 +2,7 @@
 // A decimal remembers its trailing zeros (2.50 is not stored as 2.5), which decimal.js does not, so exact work is done
 // on the parts and decimal.js serves powers, logarithms and the like.
 import type { Decimal } from "decimal.js";
+import { readInt32 } from "../../base/decode.ts";
 import { lazy } from "../../base/lazy.ts";
 import { Decimal128, isInt32, type Numeric, toNumber } from "../../base/values.ts";
 
@@ -17,6 +18,8 @@ const DOUBLE_DIGITS = 15;
 const MIN_EXPONENT = -6176;
 const MAX_EXPONENT = 6111;
 const COEFFICIENT_LIMIT = 10n ** 34n;
+/** Past its end there is no number, so a product with one fails every comparison. */
+const SMALL_POWERS = Array.from({ length: 16 }, (_, power) => Number(`1e${power}`));
 
 /** Loads decimal.js, set to Decimal128's precision and rounding. */
 export const decimalLibrary = lazy((): Decimal.Constructor => {
@@ -151,6 +154,37 @@ export function addDecimals(left: Decimal128, right: Decimal128): Decimal128 {
   const a = partsOf(left);
   const b = partsOf(right);
   return a && b ? addParts(a, b) : doubleToDecimal(standIn(left) + standIn(right));
+}
+
+/** A running total. Sums of prices are common, so it is a plain number of the smallest unit while that is exact. */
+export class DecimalSum {
+  private coefficient = 0;
+  private exponent = 0;
+  private large: Decimal128 | undefined = undefined;
+
+  get total(): Decimal128 {
+    const { coefficient, exponent } = this;
+    return this.large ?? fromParts({ negative: coefficient < 0, coefficient: BigInt(Math.abs(coefficient)), exponent });
+  }
+
+  add(value: Decimal128): void {
+    if (this.large || !this.addSmall(value.bytes)) this.large = addDecimals(this.total, value);
+  }
+
+  private addSmall(bytes: Uint8Array): boolean {
+    const top = readInt32(bytes, 12);
+    const isSpecial = (top & 0x60000000) === 0x60000000;
+    if (isSpecial || (top & 0x1ffff) !== 0 || readInt32(bytes, 8) !== 0) return false;
+    const given = ((top >>> 17) & 0x3fff) + MIN_EXPONENT;
+    const exponent = Math.min(given, this.exponent);
+    const magnitude = (readInt32(bytes, 4) >>> 0) * 2 ** 32 + (readInt32(bytes, 0) >>> 0);
+    const addend = (top < 0 ? -magnitude : magnitude) * SMALL_POWERS[given - exponent];
+    const before = this.coefficient * SMALL_POWERS[this.exponent - exponent];
+    if (!(Math.abs(addend) + Math.abs(before) <= Number.MAX_SAFE_INTEGER)) return false;
+    this.coefficient = before + addend;
+    this.exponent = exponent;
+    return true;
+  }
 }
 
 export function subtractDecimals(left: Decimal128, right: Decimal128): Decimal128 {

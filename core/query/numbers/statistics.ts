@@ -12,7 +12,7 @@ import {
 } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
 import { fitsLong } from "./arithmetic.ts";
-import { addDecimals, doubleToDecimal, toDecimal128 } from "./decimal.ts";
+import { addDecimals, DecimalSum, doubleToDecimal } from "./decimal.ts";
 
 const TYPES_BY_WIDTH: readonly number[] = [BsonType.int, BsonType.long, BsonType.double, BsonType.decimal];
 const [INT, LONG, DOUBLE, DECIMAL] = TYPES_BY_WIDTH.keys();
@@ -28,7 +28,7 @@ export class Sum {
   private low = 0;
   /** The uncompensated total. An infinity turns the pair into NaN, and this then has the answer. */
   private plain = 0;
-  private decimal: Decimal128 | undefined;
+  private decimal: DecimalSum | undefined = undefined;
 
   add(value: Numeric): void {
     if (typeof value === "number") {
@@ -41,7 +41,8 @@ export class Sum {
       this.addDouble(Number(value - lowHalf));
     } else if (value instanceof Decimal128) {
       this.widen(DECIMAL);
-      this.decimal = addDecimals(this.decimal ?? toDecimal128(0), value);
+      this.decimal ??= new DecimalSum();
+      this.decimal.add(value);
     } else {
       this.widen(DOUBLE);
       this.addDouble(value.value);
@@ -51,7 +52,7 @@ export class Sum {
   /** Returns the total in the widest type added, or in a wider one if the total needs it. */
   result(): Numeric {
     const [high, low] = this.pair();
-    if (this.decimal) return addDecimals(this.decimal, addDecimals(doubleToDecimal(high), doubleToDecimal(low)));
+    if (this.decimal) return addDecimals(this.decimal.total, addDecimals(doubleToDecimal(high), doubleToDecimal(low)));
     if (this.width === DOUBLE) return double(high);
     if (this.width === INT && low === 0 && Number.isSafeInteger(high)) return integer(high);
     const exact = BigInt(high) + BigInt(low);
@@ -62,7 +63,7 @@ export class Sum {
   state(): Value {
     const [high, low] = this.pair();
     const state: Value[] = [TYPES_BY_WIDTH[this.width], double(high), double(low)];
-    if (this.decimal) state.push(this.decimal);
+    if (this.decimal) state.push(this.decimal.total);
     return state;
   }
 
