@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
+import fc from "fast-check";
 import { describe, expect, it } from "vitest";
-import { compareStrings } from "../../core/base/compare.ts";
+import { type Collator, compareStrings } from "../../core/base/compare.ts";
 import { doc, type Literal } from "../../core/base/values.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import tables from "../../core/query/collation/tables.json";
@@ -95,4 +96,18 @@ describe("the stored form of sort keys", () => {
   ])("is that of file format 1 for %j", (spec, digest) => {
     expect(digestOf(makeCollator(doc(spec))?.sortKey(TEXT))).toBe(digest);
   });
+});
+
+it.each<Spec>([
+  { locale: "en" },
+  { locale: "en", strength: 1, caseLevel: true },
+  { locale: "da", strength: 4 },
+  { locale: "cs", strength: 2, numericOrdering: true },
+  { locale: "ru", normalization: true },
+])("under %j, a key from the table of characters is the one that the whole algorithm gives", (spec) => {
+  const { sortKey } = makeCollator(doc(spec)) as Collator;
+  const texts = fc.string({ unit: fc.constantFrom(..."aAåcChl·ßé1 -\0\u0301\u0306иЯ") });
+  // A zero-width space weighs nothing, and is not in the table.
+  const property = fc.property(texts, (text) => void expect(sortKey(text)).toBe(sortKey(`${text}\u200b`)));
+  fc.assert(property, { seed: 1, numRuns: 300 });
 });

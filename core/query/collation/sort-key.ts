@@ -23,6 +23,12 @@ const UNSHIFTED = "\u{10ffff}";
 const MAX_NUMBER_DIGITS = 254;
 const MAX_CACHED_UNITS = 20_000;
 const NOT_ASCII = /[^\0-\x7f]/gu;
+/** These are the Latin, Greek and Cyrillic letters. */
+const TABLED_CHARACTERS = 0x530;
+const MAX_TABLED_LENGTH = 256;
+
+const keyUnits = new Uint16Array(8 * MAX_TABLED_LENGTH);
+const keyBytes = Buffer.from(keyUnits.buffer);
 
 /** Maps a number to a character, keeping order and avoiding the separator and the surrogates. */
 function characterOf(value: number): string {
@@ -45,6 +51,7 @@ export class KeyMaker {
     const elements = this.mapping.elementsOfUnit(unit).filter(({ weights }) => weights.some(Boolean));
     return elements.map((element) => this.pieceOf(element));
   }, MAX_CACHED_UNITS);
+  private readonly weighed = new Array<number[][]>(TABLED_CHARACTERS);
 
   constructor(
     private readonly options: CollationSettings,
@@ -53,6 +60,38 @@ export class KeyMaker {
   ) {}
 
   keyOf(text: string): string {
+    return this.keyByCharacter(text) ?? this.levelsOf(text).join(LEVEL_END);
+  }
+
+  /** Most text has only characters that weigh the same wherever they stand. Its key is put together from a table. */
+  private keyByCharacter(text: string): string | undefined {
+    const { weighed } = this;
+    if (text.length === 0 || text.length > MAX_TABLED_LENGTH) return undefined;
+    let length = 0;
+    for (let level = 0, levels = 1; level < levels; level++) {
+      if (level > 0) keyUnits[length++] = LEVEL_END.charCodeAt(0);
+      for (let i = 0; i < text.length; i++) {
+        const code = text.charCodeAt(i);
+        if (code >= TABLED_CHARACTERS) return undefined;
+        weighed[code] ??= this.weighAlone(text[i]);
+        levels = weighed[code].length;
+        if (levels === 0) return undefined;
+        const units = weighed[code][level];
+        for (let j = 0; j < units.length; j++) keyUnits[length++] = units[j];
+      }
+    }
+    return length <= keyUnits.length ? keyBytes.toString("utf16le", 0, 2 * length) : undefined;
+  }
+
+  /** Returns the code units that a character adds to each level, or no level if that depends on its neighbours. */
+  private weighAlone(character: string): number[][] {
+    const { strength, backwards, alternate, numericOrdering } = this.options;
+    if (strength > 4 || backwards || alternate === "shifted" || !this.mapping.startsUnit(character)) return [];
+    if (numericOrdering && this.root.digits.has(character)) return [];
+    return this.levelsOf(character).map((level) => Array.from({ length: level.length }, (_, i) => level.charCodeAt(i)));
+  }
+
+  private levelsOf(text: string): string[] {
     const { strength, caseLevel, backwards, alternate } = this.options;
     let [primaries, secondaries, cases, tertiaries, quaternaries] = ["", "", "", "", ""];
     let afterShifted = false;
@@ -89,7 +128,7 @@ export class KeyMaker {
     if (strength > 2) levels.push(tertiaries);
     if (strength > 3 && alternate === "shifted") levels.push(quaternaries);
     if (strength > 4) levels.push(text.normalize("NFD"));
-    return levels.join(LEVEL_END);
+    return levels;
   }
 
   /** A long text is taken in parts, because its pieces need a hundred times the memory of its key. */
