@@ -1,16 +1,19 @@
 // Parses a sort, and finds the values that a document sorts by, also among its arrays.
-import { type Collator, collate } from "../base/compare.ts";
+import { type Collator, collate, compareValues } from "../base/compare.ts";
 import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { encodeKey, type Key } from "../base/keys.ts";
-import { type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
-import { getMetadata } from "./annotations.ts";
+import { decoded, isRaw } from "../base/raw.ts";
+import { BsonType, type Doc, firstName, isDoc, isNumeric, UNDEFINED, type Value } from "../base/values.ts";
+import { getMetadata, setMetadata } from "./annotations.ts";
 import type { QueryContext } from "./context.ts";
 import { addQueryPath, type Dependencies, noDependencies } from "./expression/analysis.ts";
+import type { Result } from "./expression/operands.ts";
+import type { CombinedInput } from "./expression/row-inputs.ts";
+import { type Expression, pathOf } from "./expression/tree.ts";
 import { looseInteger } from "./filter/operands.ts";
 import { NEAREST_FIRST } from "./geo/near.ts";
-import { isPosition, parseSpecPath, positionOf, splitPath } from "./paths.ts";
-import { compareSortValues } from "./spill/document-sorter.ts";
+import { firstPart, isPosition, parseSpecPath, positionOf, splitPath } from "./paths.ts";
 
 export interface SortField {
   readonly path: string;
@@ -26,6 +29,8 @@ export interface Sort {
   /** Returns what the document sorts by, not collated. Missing is null, and an empty array is `undefined`. */
   values(document: Doc): Value[];
   key(document: Doc): Key;
+  /** Reads the same values from rows. They may be lazy. */
+  readonly input: CombinedInput<Value[]>;
 }
 
 /** A value on the way down one field's path, with `depth` parts behind it. */
@@ -90,7 +95,47 @@ export function compileSort(fields: SortOrder, { collator }: QueryContext): Sort
     return joined;
   }
 
-  return { fields, values, key };
+  return { fields, values, key, input: sortInput(fields, isById, values) };
+}
+
+/**
+ * An expression's path finds what a sort's does, unless it meets an array. For a row in which one does, the top-level
+ * fields are decoded, and `values` decides.
+ */
+function sortInput(fields: SortOrder, isById: boolean, values: Sort["values"]): CombinedInput<Value[]> {
+  const operands = fields.map(({ path, meta }): Expression => (meta ? { kind: "meta", name: meta } : pathOf(path)));
+  const names = fields.map(({ path }) => firstPart(path));
+  const slots = fields.map(({ path, meta }, i) =>
+    meta || path === names[i] ? i : operands.push(pathOf(names[i])) - 1,
+  );
+  const documentOf = (given: readonly Result[], from: number): Doc => {
+    const document: Doc = new Map();
+    for (const [i, { meta }] of fields.entries()) {
+      const value = given[from + slots[i]];
+      if (value === undefined) continue;
+      if (meta) setMetadata(document, meta, decoded(value));
+      else if (!document.has(names[i])) document.set(names[i], decoded(value));
+    }
+    return document;
+  };
+  const combine = (given: readonly Result[], from: number): Value[] => {
+    const found = new Array<Value>(fields.length);
+    for (let i = 0; i < fields.length; i++) {
+      const value = given[from + i] ?? absentValue(fields[i].meta);
+      if ((Array.isArray(value) || isRaw(value, BsonType.array)) && !isById) return values(documentOf(given, from));
+      found[i] = value;
+    }
+    return found;
+  };
+  return { operands, isLazy: operands.map(() => true), combine };
+}
+
+export function compareSortValues(left: Value[], right: Value[], fields: SortOrder, collator?: Collator): number {
+  for (let i = 0; i < fields.length; i++) {
+    const order = left[i] === right[i] ? 0 : compareValues(left[i], right[i], collator);
+    if (order !== 0) return fields[i].descending ? -order : order;
+  }
+  return 0;
 }
 
 function parseField(path: string, direction: Value): SortField {
@@ -113,7 +158,11 @@ function parseMeta(spec: Doc): string {
 }
 
 function metadataOf(document: Doc, name: string): Value {
-  return getMetadata(document, name) ?? (name === "randVal" ? Math.random() : null);
+  return getMetadata(document, name) ?? absentValue(name);
+}
+
+function absentValue(meta: string | undefined): Value {
+  return meta === "randVal" ? Math.random() : null;
 }
 
 function valueOrArrayAt(document: Doc, parts: readonly string[]): Value {

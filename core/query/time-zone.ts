@@ -38,19 +38,24 @@ class OlsonZone implements TimeZone {
   }
 
   private learn(day: number): DayOffsets {
-    let [low, high] = [day * DAY_MS, (day + 1) * DAY_MS];
+    const [low, high] = [day * DAY_MS, (day + 1) * DAY_MS];
     const before = this.days.get(day - 1)?.after ?? this.lookUp(low);
     const after = this.days.get(day + 1)?.before ?? this.lookUp(high);
-    // Clocks change on whole seconds.
-    while (before !== after && high - low > 1000) {
-      const middle = low + Math.floor((high - low) / 2000) * 1000;
-      if (this.lookUp(middle) === before) low = middle;
-      else high = middle;
-    }
-    const offsets = { before, after, changeMs: high };
+    const offsets = { before, after, changeMs: before === after ? high : this.findChange(low, high, before) };
     if (this.days.size >= MAX_CACHED_DAYS) this.days.clear();
     this.days.set(day, offsets);
     return offsets;
+  }
+
+  /** Returns the first instant after `start` that has another offset. Clocks change on whole seconds. */
+  private findChange(start: number, end: number, offset: number): number {
+    let [low, high] = [start, end];
+    while (high - low > 1000) {
+      const middle = low + Math.floor((high - low) / 2000) * 1000;
+      if (this.lookUp(middle) === offset) low = middle;
+      else high = middle;
+    }
+    return high;
   }
 
   private lookUp(ms: number): number {

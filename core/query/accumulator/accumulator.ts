@@ -1,10 +1,11 @@
 // What `$group`, the bucket stages and windows know of an accumulator.
 import { fail } from "../../base/errors.ts";
-import type { Doc, Value } from "../../base/values.ts";
+import type { Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { compileNamed, type Evaluator, type OperandShape, singleShape } from "../expression/operator.ts";
-import type { OperatorCall } from "../expression/tree.ts";
+import { inputOf, type RowInput } from "../expression/row-inputs.ts";
+import { argumentOf, type Expression, type OperatorCall } from "../expression/tree.ts";
 import type { SortOrder } from "../sort.ts";
 
 export interface Accumulator {
@@ -17,6 +18,8 @@ export interface Accumulator {
   result(): Value;
   /** Returns the result over a sliding window, where MongoDB gives that another type than `result`. */
   slidingResult?(): Value;
+  /** Gives the lazy values that it holds bytes of their own, so that the batches that they came in can be freed. */
+  retain?(): void;
 }
 
 /** Counts the heap bytes that a group of accumulators holds. */
@@ -30,8 +33,10 @@ export interface AccumulatorCall extends OperatorCall {
 }
 
 export interface CompiledAccumulator {
-  /** Returns what to `add` for a document. */
-  readonly input: (document: Doc) => Value | undefined;
+  /** What to `add` for a row. */
+  readonly input: RowInput;
+  /** True if it only keeps values, so that its inputs, states and results may be lazy (base/raw.ts). */
+  readonly keepsLazy?: boolean;
   create(meter: MemoryMeter, groupId: Value): Accumulator;
 }
 
@@ -45,11 +50,15 @@ export interface AccumulatorOperator {
 export type AccumulatorTable = Readonly<Record<string, AccumulatorOperator>>;
 
 /** Returns an accumulator whose operand is one expression. */
-export function ofExpression(create: (meter: MemoryMeter, context: QueryContext) => Accumulator): AccumulatorOperator {
+export function ofExpression(
+  create: (meter: MemoryMeter, context: QueryContext) => Accumulator,
+  keepsLazy = false,
+): AccumulatorOperator {
   return {
     parse: singleShape,
     compile: ({ args }, context) => ({
-      input: compileExpression(args[0], context),
+      input: inputOf(args[0], keepsLazy),
+      keepsLazy,
       create: (meter) => create(meter, context),
     }),
   };
@@ -58,6 +67,11 @@ export function ofExpression(create: (meter: MemoryMeter, context: QueryContext)
 /** Compiles each named argument as an expression of its own. */
 export function compileArguments(call: OperatorCall, context: QueryContext): Record<string, Evaluator> {
   return compileNamed(call, { compile: (argument) => compileExpression(argument, context) });
+}
+
+/** Returns the input that is a named argument, which the call must have. */
+export function namedInput(call: OperatorCall, name: string, isLazy = false): RowInput {
+  return inputOf(argumentOf(call, name) as Expression, isLazy);
 }
 
 export function requireEmptyOperand(operand: Value, name: string, code: "TypeMismatch" | number): void {

@@ -1,4 +1,5 @@
 // Accumulators of numbers. They skip everything else.
+
 import {
   BsonType,
   Decimal128,
@@ -11,6 +12,8 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { percentileShape, readFractions } from "../expression/accumulating.ts";
+import { inputOf } from "../expression/row-inputs.ts";
+import { constantOf } from "../expression/tree.ts";
 import { divide } from "../numbers/arithmetic.ts";
 import { percentilesOf, rankedNumber, StandardDeviation, Sum } from "../numbers/statistics.ts";
 import {
@@ -19,6 +22,7 @@ import {
   type AccumulatorTable,
   compileArguments,
   type MemoryMeter,
+  namedInput,
   ofExpression,
   requireEmptyOperand,
 } from "./accumulator.ts";
@@ -127,9 +131,8 @@ class Percentiles implements Accumulator {
 const percentiles: AccumulatorOperator = {
   parse: percentileShape,
   compile(call, context) {
-    const { input, p } = compileArguments(call, context);
-    const fractions = readFractions(p);
-    return { input, create: (meter) => new Percentiles(meter, fractions) };
+    const fractions = readFractions(compileArguments(call, context).p);
+    return { input: namedInput(call, "input"), create: (meter) => new Percentiles(meter, fractions) };
   },
 };
 
@@ -145,6 +148,6 @@ export const NUMERIC_ACCUMULATORS: AccumulatorTable = {
       requireEmptyOperand(operand, operator, "TypeMismatch");
       return { kind: "call", operator, args: [], names: [] };
     },
-    compile: () => ({ input: () => 1, create: () => new Total() }),
+    compile: () => ({ input: inputOf(constantOf(1)), create: () => new Total() }),
   },
 };

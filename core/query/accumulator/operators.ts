@@ -20,6 +20,9 @@ const ACCUMULATORS: AccumulatorTable = {
   $_internalJsReduce: scriptedReducer,
 };
 
+/** These give the same result whatever the order of their inputs. */
+export const ORDERLESS: ReadonlySet<string> = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
+
 /** An output field of a group. */
 export interface AccumulatorField {
   readonly name: string;

@@ -1,21 +1,25 @@
 // Accumulators that pick some of their values: by position, by size, or by a sort order.
+
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
+import { decoded, opened, retained } from "../../base/raw.ts";
 import { isDoc, isNullish, typeName, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { expectInteger } from "../expression/operands.ts";
 import { constant, type Evaluator, namedShape } from "../expression/operator.ts";
+import type { RowInput } from "../expression/row-inputs.ts";
+import { argumentOf, type Expression } from "../expression/tree.ts";
 import { sorted } from "../merge-sort.ts";
 import { once } from "../slicing.ts";
-import { compileSort, parseSort } from "../sort.ts";
+import { compareSortValues, compileSort, parseSort, type Sort } from "../sort.ts";
 import { heapSize } from "../spill/budget.ts";
-import { compareSortValues } from "../spill/document-sorter.ts";
 import {
   type Accumulator,
   type AccumulatorOperator,
   type AccumulatorTable,
   compileArguments,
   type MemoryMeter,
+  namedInput,
   ofExpression,
 } from "./accumulator.ts";
 import { checkGroupSize } from "./collecting.ts";
@@ -71,11 +75,15 @@ class FirstOrLast implements Accumulator {
   }
 
   merge(state: Value): void {
-    for (const value of state as Value[]) this.add(value);
+    for (const value of opened(state) as Value[]) this.add(value);
   }
 
   result(): Value {
     return this.value ?? null;
+  }
+
+  retain(): void {
+    this.value = retained(this.value);
   }
 }
 
@@ -86,6 +94,8 @@ interface Selection {
   /** If true, the end of the order is kept, not its start. */
   readonly fromEnd?: boolean;
   readonly skipsNull?: boolean;
+  /** Returns a value of another accumulator's state, which may be lazy, in the form that `order` needs. */
+  readonly open?: (value: Value) => Value;
   readonly finish?: (kept: Value[]) => Value;
 }
 
@@ -114,7 +124,13 @@ class TopN implements Accumulator {
 
   merge(state: Value): void {
     this.trimIfFull();
-    for (const value of state as Value[]) this.keep(value);
+    const { open } = this.selection;
+    for (const value of opened(state) as Value[]) this.keep(open ? open(value) : value);
+  }
+
+  retain(): void {
+    this.kept = this.kept.map(retained);
+    this.cutoff = retained(this.cutoff);
   }
 
   result(): Value {
@@ -161,10 +177,14 @@ function topNOfInput(choose: (context: QueryContext) => Selection): AccumulatorO
   return {
     parse: namedShape({ required: ["input", "n"], code: 5787901 }),
     compile(call, context) {
-      const { input, n } = compileArguments(call, context);
-      const countOf = compileCount(n, call.operator);
+      const countOf = compileCount(compileArguments(call, context).n, call.operator);
       const selection = choose(context);
-      return { input, create: (meter, groupId) => new TopN(meter, countOf(groupId), selection) };
+      const keepsLazy = !selection.order;
+      return {
+        input: namedInput(call, "input", keepsLazy),
+        keepsLazy,
+        create: (meter, groupId) => new TopN(meter, countOf(groupId), selection),
+      };
     },
   };
 }
@@ -174,6 +194,19 @@ function bySize(sign: number): AccumulatorOperator {
     order: (left, right) => sign * compareValues(left, right, collator),
     skipsNull: true,
   }));
+}
+
+function entryInput({ input, fields }: Sort, output: Expression): RowInput {
+  const { operands, combine } = input;
+  return {
+    operands: [...operands, output],
+    isLazy: [...operands.map((_, i) => i >= fields.length), true],
+    combine(values, from) {
+      const entry = combine(values, from);
+      entry.push(values[from + operands.length] ?? null);
+      return entry;
+    },
+  };
 }
 
 /** Returns `$top`, `$bottom` or their `N` forms. For each document it keeps the sort's values, then the output. */
@@ -189,16 +222,19 @@ function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
     },
     compile(call, context) {
       const sort = compileSort(call.sortBy ?? [], context);
-      const { output, n = constant(1) } = compileArguments(call, context);
+      const { n = constant(1) } = compileArguments(call, context);
       const countOf = compileCount(n, call.operator);
       const outputOf = (entry: Value): Value => (entry as Value[])[sort.fields.length];
       const selection: Selection = {
         fromEnd,
+        open: (entry) =>
+          (opened(entry) as Value[]).map((value, i) => (i < sort.fields.length ? decoded(value) : value)),
         order: (left, right) => compareSortValues(left as Value[], right as Value[], sort.fields, context.collator),
         finish: (kept) => (takesCount ? kept.map(outputOf) : kept.length > 0 ? outputOf(kept[0]) : null),
       };
       return {
-        input: (document) => [...sort.values(document), output(document) ?? null],
+        input: entryInput(sort, argumentOf(call, "output") as Expression),
+        keepsLazy: true,
         create: (meter, groupId) => new TopN(meter, countOf(groupId), selection),
       };
     },
@@ -208,8 +244,8 @@ function bySort(fromEnd: boolean, takesCount: boolean): AccumulatorOperator {
 export const PICKING_ACCUMULATORS: AccumulatorTable = {
   $min: ofExpression((meter, { collator }) => new Extreme(meter, -1, collator)),
   $max: ofExpression((meter, { collator }) => new Extreme(meter, 1, collator)),
-  $first: ofExpression((meter) => new FirstOrLast(meter, false)),
-  $last: ofExpression((meter) => new FirstOrLast(meter, true)),
+  $first: ofExpression((meter) => new FirstOrLast(meter, false), true),
+  $last: ofExpression((meter) => new FirstOrLast(meter, true), true),
   $firstN: topNOfInput(() => ({})),
   $lastN: topNOfInput(() => ({ fromEnd: true })),
   $minN: bySize(1),

@@ -1,5 +1,6 @@
 // `$accumulator`, and the accumulator that runs the reduce function of `mapReduce`. Both gather their input, so that
 // one call into the sandbox handles much of it.
+
 import { fail } from "../../base/errors.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import {
@@ -7,9 +8,11 @@ import {
   type AccumulatorOperator,
   compileArguments,
   type MemoryMeter,
+  namedInput,
 } from "../accumulator/accumulator.ts";
 import { expectArray } from "../expression/operands.ts";
 import { constant, namedShape } from "../expression/operator.ts";
+import { mapInput } from "../expression/row-inputs.ts";
 import { once } from "../slicing.ts";
 import { heapSize } from "../spill/budget.ts";
 import { asResult, checkLanguage, scriptSource } from "./operators.ts";
@@ -112,10 +115,10 @@ export const scriptedAccumulator: AccumulatorOperator = {
       scriptSource(operands[field].constant?.value, `The '${field}' of ${call.operator}`, 4544702);
     const finalize = "finalize" in operands ? source("finalize") : undefined;
     const functions = { init: source("init"), accumulate: source("accumulate"), merge: source("merge"), finalize };
-    const { accumulateArgs, initArgs = constant([]) } = operands;
+    const { initArgs = constant([]) } = operands;
     const session = requireScriptSession(context, call.operator);
     return {
-      input: accumulateArgs,
+      input: namedInput(call, "accumulateArgs"),
       create(meter, groupId) {
         const given = initArgs(isDoc(groupId) ? groupId : new Map());
         return new ScriptedAccumulator(session, functions, expectArray(given, 4544711, "initArgs"), meter);
@@ -170,15 +173,11 @@ export const scriptedReducer: AccumulatorOperator = {
   parse: namedShape({ required: ["eval", "data"], options: ["eval"], code: 31326 }),
   compile(call, context) {
     const source = scriptSource(call.options?.get("eval"), "The reduce function", 31244);
-    const { data } = compileArguments(call, context);
     const session = requireScriptSession(context, "mapReduce");
     return {
-      input(document) {
-        const pair = data(document);
-        return isDoc(pair)
-          ? pair.get("v")
-          : fail(31251, `The data of ${call.operator} must be a document of 'k' and 'v'`);
-      },
+      input: mapInput(namedInput(call, "data"), (pair) =>
+        isDoc(pair) ? pair.get("v") : fail(31251, `The data of ${call.operator} must be a document of 'k' and 'v'`),
+      ),
       create: (meter, key) => new Reducer(session, source, key, meter),
     };
   },

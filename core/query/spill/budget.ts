@@ -11,7 +11,10 @@ export const MAX_VALUE_BYTES = 3 * MEMORY_LIMIT_BYTES;
 /** A stage that may spill does so sooner: several run at once, and the heap grows to a multiple of what is live. */
 const SPILL_BYTES = 24 * 1024 * 1024;
 
-/** A stage that is already spilling buffers this many bytes of records. They fit a buffer that has doubled to 8 MB. */
+/** Rows as BSON lie outside the heap and take just their size, so a stage may hold more of them. */
+const ENCODED_SPILL_BYTES = 64 * 1024 * 1024;
+
+/** A stage that is already spilling buffers this many bytes of rows. */
 export const SPILL_BUFFER_BYTES = 7 * 1024 * 1024;
 
 export interface MemorySettings {
@@ -24,6 +27,11 @@ export interface MemorySettings {
 
 export function budgetOf({ allowDiskUse, budgetBytes }: MemorySettings): number {
   return budgetBytes ?? (allowDiskUse ? SPILL_BYTES : MEMORY_LIMIT_BYTES);
+}
+
+/** Returns the budget of a stage that holds its rows or values as BSON. */
+export function encodedBudgetOf({ allowDiskUse, budgetBytes }: MemorySettings): number {
+  return budgetBytes ?? (allowDiskUse ? ENCODED_SPILL_BYTES : MEMORY_LIMIT_BYTES);
 }
 
 export function requireDiskUse(settings: MemorySettings, work: string): void {

@@ -1,102 +1,96 @@
-// A stable sort of records by key, in bounded memory: sorted runs go to a temporary file, and are merged from there.
-
-import { readInt32 } from "../../base/decode.ts";
+// A stable sort of rows by key, in bounded memory. Rows are held in the batches that brought them and in the same form,
+// until they outgrow the budget: decoded ones are then encoded, and encoded ones go to the disk as sorted runs.
 import { BsonWriter } from "../../base/encode.ts";
-import { compareKeys, type Key } from "../../base/keys.ts";
-import { Heap } from "../../base/queue.ts";
-import { sortSliced } from "../merge-sort.ts";
+import { afterKey, comparePackedKeys, type PackedKeys, unpackKeys } from "../../base/keys.ts";
+import { radixSort } from "../radix-sort.ts";
+import { EncodedRows, NO_ROWS, type Rows, SLICE_BYTES } from "../rows/rows.ts";
+import { withSortKeys } from "../rows/sort-keys.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
-import { budgetOf, GATHERING, type MemorySettings, PoolShare, requireDiskUse, SORTS_AND_GROUPS } from "./budget.ts";
-import { SpillFile } from "./spill-file.ts";
+import {
+  budgetOf,
+  encodedBudgetOf,
+  GATHERING,
+  heapSize,
+  type MemorySettings,
+  PoolShare,
+  requireDiskUse,
+  SORTS_AND_GROUPS,
+} from "./budget.ts";
+import { keepable, RowTable } from "./row-table.ts";
+import { BLOCK_BYTES, Runs } from "./runs.ts";
 
 export interface SorterOptions extends MemorySettings {
-  /** Only this many of the lowest records are wanted. */
+  /** Only this many of the lowest rows are wanted. */
   readonly limit?: number;
+  /** The sorted rows have their sort keys. */
+  readonly givesKeys?: boolean;
 }
 
-export interface SortedRecord {
-  readonly key: Key;
-  readonly bytes: Buffer;
-}
+/** A row's entries in the lists of the table and of the sort. */
+const ROW_OVERHEAD_BYTES = 48;
+/** Once a sort has spilled, more memory only makes fewer runs, which gains little. */
+const RUN_BYTES = 16 * 1024 * 1024;
+const MIN_PRUNED_ROWS = 64;
+const MAX_BATCH_ROWS = 4096;
+/** The sizes of decoded rows are not known when they are picked, so few are. */
+const MAX_DECODED_BATCH_ROWS = 256;
+const NO_ORDER = new Int32Array(0);
 
-const RECORD_OVERHEAD_BYTES = 48;
-/** The lengths of a spilled record's key and bytes. */
-const HEADER_BYTES = 8;
-const READ_BYTES = 32 * 1024;
-/** A run of this size fits an arena that has doubled to 16 MB. Each doubling leaves as much again to the collector. */
-const RUN_BYTES = 15 * 1024 * 1024;
-const MIN_PRUNED_RECORDS = 64;
+/** The rows that a sorter has in memory, with their keys. */
+class Held {
+  readonly table = new RowTable();
+  readonly keys = new BsonWriter(256);
+  readonly keyStarts: number[] = [];
+  bytes = 0;
+  /** The part of `bytes` that is decoded documents. */
+  heapBytes = 0;
 
-/** Reads one sorted run of the file. */
-class Run {
-  /** The next record's key. Its bytes are read only when it is taken, or every run would hold a large document. */
-  key: Key | undefined;
-  private buffer: Buffer = Buffer.alloc(0);
-  private at = 0;
-
-  constructor(
-    private readonly file: SpillFile,
-    /** Where `buffer` starts in the file. Earlier runs lie earlier, which settles ties. */
-    public position: number,
-    private readonly end: number,
-  ) {
-    this.advance();
+  get count(): number {
+    return this.keyStarts.length;
   }
 
-  private advance(): void {
-    if (this.position + this.at >= this.end) {
-      this.key = undefined;
-      this.buffer = Buffer.alloc(0);
-      return;
+  add(rows: Rows, keys: PackedKeys, heapBytes: number): void {
+    const base = this.keys.length;
+    for (let at = 0; at < keys.length; at = afterKey(keys, at)) this.keyStarts.push(base + at);
+    this.keys.raw(keys);
+    this.table.add(rows);
+    this.heapBytes += heapBytes;
+    this.bytes += (rows instanceof EncodedRows ? rows.bytes.length : heapBytes) + keys.length;
+    this.bytes += rows.count * ROW_OVERHEAD_BYTES;
+  }
+
+  keysAt(positions: Int32Array): PackedKeys {
+    const { bytes } = this.keys;
+    const picked = new BsonWriter(16 * positions.length);
+    for (let i = 0; i < positions.length; i++) {
+      const start = this.keyStarts[positions[i]];
+      picked.copy(bytes, start, afterKey(bytes, start));
     }
-    this.need(HEADER_BYTES);
-    const keyEnd = HEADER_BYTES + readInt32(this.buffer, this.at);
-    this.need(keyEnd);
-    this.key = this.buffer.toString("latin1", this.at + HEADER_BYTES, this.at + keyEnd);
+    return picked.view();
   }
 
-  take(): SortedRecord | undefined {
-    const { key } = this;
-    if (key === undefined) return undefined;
-    const length = HEADER_BYTES + key.length + readInt32(this.buffer, this.at + 4);
-    this.need(length);
-    const bytes = this.buffer.subarray(this.at + HEADER_BYTES + key.length, this.at + length);
-    this.at += length;
-    this.advance();
-    return { key, bytes };
-  }
-
-  private need(length: number): void {
-    if (this.at + length <= this.buffer.length) return;
-    this.position += this.at;
-    this.at = 0;
-    this.buffer = this.file.read(this.position, Math.min(Math.max(length, READ_BYTES), this.end - this.position));
+  /** Yields the rows at the positions in parts, each with its keys. */
+  *parts(positions: Int32Array, roomBytes: number): Generator<[Rows, PackedKeys], void> {
+    for (let done = 0; done < positions.length; ) {
+      const rows = this.table.pick(positions.subarray(done, done + MAX_BATCH_ROWS), roomBytes);
+      yield [rows, this.keysAt(positions.subarray(done, done + rows.count))];
+      done += rows.count;
+    }
   }
 }
 
-function precedes(run: Run, other: Run): boolean {
-  if (run.key === undefined || other.key === undefined) return run.key !== undefined;
-  return run.key === other.key ? run.position < other.position : run.key < other.key;
-}
-
-/** Add every record, with `makeRoom` whenever it `isFull`. Then `finish`, call `next` until it ends, and `close`. */
+/** Add every batch, then `finish`, call `next` until it `isDone`, and `close`. */
 export class Sorter {
-  /** True once the sorter has used the disk. */
-  spilled = false;
+  /** How many rows have been added. */
+  count = 0;
   private readonly limit: number;
-  private readonly budgetBytes: number;
-  private keys: Key[] = [];
-  /** Record i is `arena[bounds[i], bounds[i + 1])`. */
-  private bounds = [0];
-  private arena = new BsonWriter(1024);
-  private heldBytes = 0;
-  /** True if other stages have left no room for what the sorter holds. */
-  private isCrowded = false;
-  /** With a limit, no later record at or above this key can be among the lowest. */
-  private cutoff: Key | undefined;
-  private file: SpillFile | undefined;
-  private runs = new Heap(precedes);
-  private order: number[] = [];
+  private held = new Held();
+  /** True once decoded rows have outgrown their budget. */
+  private encodes = false;
+  /** With a limit, no later row at or above this key can be among the lowest. */
+  private cutoff: PackedKeys | undefined;
+  private runs: Runs | undefined;
+  private order: Int32Array = NO_ORDER;
   private returned = 0;
   private readonly gathered: PoolShare;
   private readonly kept: PoolShare;
@@ -105,123 +99,156 @@ export class Sorter {
     this.gathered = new PoolShare(GATHERING, options.allowDiskUse);
     this.kept = new PoolShare(SORTS_AND_GROUPS, options.allowDiskUse);
     this.limit = options.limit ?? Number.POSITIVE_INFINITY;
-    this.budgetBytes = options.allowDiskUse ? Math.min(budgetOf(options), RUN_BYTES) : budgetOf(options);
   }
 
-  /** Returns true if `add` would keep a record of this key, so that a caller need not make the bytes of the others. */
-  wants(key: Key): boolean {
-    return this.cutoff === undefined || key < this.cutoff;
+  get spilled(): boolean {
+    return this.runs !== undefined;
   }
 
-  /** Adds a record, and copies its bytes. */
-  add(key: Key, bytes: Uint8Array): void {
-    if (this.wants(key)) this.hold(key, bytes);
+  get isDone(): boolean {
+    return this.returned >= this.limit || (this.runs?.isDone ?? this.returned === this.order.length);
   }
 
-  get isFull(): boolean {
-    return (
-      this.isCrowded || this.heldBytes > this.budgetBytes || this.keys.length >= 2 * this.limit + MIN_PRUNED_RECORDS
-    );
-  }
-
-  *makeRoom(): Sliced<void> {
-    if (this.keys.length > this.limit) yield* this.prune();
-    // A limit that nearly fills the budget would otherwise have it prune again after every record.
-    if (this.isCrowded || this.heldBytes > this.budgetBytes * (this.options.allowDiskUse ? 0.5 : 1))
-      yield* this.spill();
+  *add(rows: Rows, keys: PackedKeys): Sliced<void> {
+    if (rows.count === 0) return;
+    this.count += rows.count;
+    for (const part of this.cutoff ? partsBelow(this.cutoff, rows, keys) : [[rows, keys] as const]) {
+      yield* this.hold(...part);
+      if (this.held.count >= 2 * this.limit + MIN_PRUNED_ROWS) yield* this.prune();
+    }
   }
 
   *finish(): Sliced<void> {
-    if (!this.spilled && this.kept.keep(this.heldBytes)) {
-      this.gathered.release();
-      this.order = yield* this.sortHeld();
-      return;
-    }
-    if (this.keys.length > 0) yield* this.spill();
-    this.clear(new BsonWriter(0));
+    if (this.held.count > this.limit) yield* this.prune();
+    if (!this.spilled && !this.kept.keep(this.held.bytes)) yield* this.encodeHeld();
+    if (this.spilled || !this.kept.keep(this.held.bytes)) yield* this.spill();
+    else this.order = yield* this.sortHeld();
+    this.gathered.release();
   }
 
-  /** A record's bytes stay valid after later calls. */
-  next(): SortedRecord | undefined {
-    if (this.returned >= this.limit) return undefined;
-    const position = this.returned++;
-    const run = this.runs.first;
-    if (run) {
-      const record = run.take();
-      this.runs.replaceFirst(run);
-      return record;
-    }
-    if (position >= this.order.length) return undefined;
-    const index = this.order[position];
-    return { key: this.keys[index], bytes: this.arena.bytes.subarray(this.bounds[index], this.bounds[index + 1]) };
+  next(wanted: number, roomBytes: number): Rows {
+    if (this.isDone) return NO_ROWS;
+    const most = this.held.heapBytes > 0 ? MAX_DECODED_BATCH_ROWS : MAX_BATCH_ROWS;
+    const count = Math.max(1, Math.min(wanted, most, this.limit - this.returned));
+    const rows = this.runs ? this.merge(this.runs, count, roomBytes) : this.pick(count, roomBytes);
+    this.returned += rows.count;
+    return rows;
   }
 
   close(): void {
     this.kept.release();
-    this.file?.close();
-    this.runs = new Heap(precedes);
-    this.order = [];
-    this.clear(new BsonWriter(0));
-  }
-
-  private hold(key: Key, bytes: Uint8Array): void {
-    this.keys.push(key);
-    this.arena.raw(bytes);
-    this.bounds.push(this.arena.length);
-    this.heldBytes += key.length + bytes.length + RECORD_OVERHEAD_BYTES;
-    this.isCrowded = !this.gathered.keep(this.heldBytes);
-  }
-
-  private clear(arena: BsonWriter): void {
-    this.keys = [];
-    this.bounds = [0];
-    this.arena = arena;
-    this.arena.length = 0;
-    this.heldBytes = 0;
-    this.isCrowded = false;
     this.gathered.release();
+    this.runs?.close();
+    this.held = new Held();
+    this.order = NO_ORDER;
+    this.returned = this.limit;
   }
 
-  /** Returns the indexes of the wanted records in memory, in order. */
-  private *sortHeld(): Sliced<number[]> {
-    const { keys } = this;
-    const indexes = keys.map((_, index) => index);
-    const order = yield* sortSliced(indexes, (left, right) => compareKeys(keys[left], keys[right]));
-    if (order.length >= this.limit) {
-      order.length = this.limit;
-      this.cutoff = keys[order[this.limit - 1]];
+  private pick(count: number, roomBytes: number): Rows {
+    const positions = this.order.subarray(this.returned, this.returned + count);
+    const rows = this.held.table.pick(positions, Math.min(roomBytes, SLICE_BYTES));
+    if (!this.options.givesKeys) return rows;
+    return withSortKeys(rows, unpackKeys(this.held.keysAt(positions.subarray(0, rows.count))));
+  }
+
+  private merge(runs: Runs, count: number, roomBytes: number): Rows {
+    const keys = this.options.givesKeys ? new BsonWriter() : undefined;
+    const rows = runs.merge(count, roomBytes, keys);
+    return keys ? withSortKeys(rows, unpackKeys(keys.view())) : rows;
+  }
+
+  private *hold(rows: Rows, keys: PackedKeys): Sliced<void> {
+    if (!(rows instanceof EncodedRows) && !this.encodes) {
+      const heapBytes = yield* heapSizeOf(rows);
+      const fits = this.held.heapBytes + heapBytes <= budgetOf(this.options);
+      if (fits && this.gathered.keep(this.held.bytes + heapBytes)) return this.held.add(rows, keys, heapBytes);
+      yield* this.encodeHeld();
     }
-    return order;
+    yield* this.holdEncoded(rows, keys, 0);
+  }
+
+  /** The rows' keys start at `keysAt`. Returns where they end. */
+  private *holdEncoded(rows: Rows, keys: PackedKeys, keysAt: number): Sliced<number> {
+    let end = keysAt;
+    for (let rest = rows; rest.count > 0; ) {
+      const part = rest.encoded(SLICE_BYTES);
+      const start = end;
+      for (let i = 0; i < part.count; i++) end = afterKey(keys, end);
+      this.held.add(keepable(part), keys.subarray(start, end), 0);
+      rest = part === rest ? NO_ROWS : rest.cut(part.count)[1];
+      yield* this.makeRoom();
+      if (shouldPause()) yield;
+    }
+    return end;
+  }
+
+  private *encodeHeld(): Sliced<void> {
+    const { table, keys, heapBytes } = this.held;
+    this.encodes = true;
+    if (heapBytes === 0) return;
+    this.held = new Held();
+    let keysAt = 0;
+    for (const rows of table.batches) keysAt = yield* this.holdEncoded(rows, keys.bytes, keysAt);
+  }
+
+  private *makeRoom(): Sliced<void> {
+    const budgetBytes = Math.min(encodedBudgetOf(this.options), this.spilled ? RUN_BYTES : Infinity);
+    if (this.held.bytes <= budgetBytes && this.gathered.keep(this.held.bytes)) return;
+    if (this.held.count > this.limit) yield* this.prune();
+    // A limit that nearly fills the budget would otherwise have it prune again after every batch.
+    const isTight = this.held.bytes > budgetBytes * (this.options.allowDiskUse ? 0.5 : 1);
+    if (isTight || !this.gathered.keep(this.held.bytes)) yield* this.spill();
+  }
+
+  /** Returns the positions of the wanted rows in memory, in order. */
+  private *sortHeld(): Sliced<Int32Array> {
+    const { held, limit } = this;
+    const order = yield* radixSort(held.keys.bytes, held.keyStarts);
+    if (order.length < limit) return order;
+    this.cutoff = held.keysAt(order.subarray(limit - 1, limit));
+    return order.subarray(0, limit);
   }
 
   private *prune(): Sliced<void> {
-    const { keys, bounds, arena } = this;
+    const { held } = this;
     const order = yield* this.sortHeld();
-    this.clear(new BsonWriter(1024));
-    for (const index of order) {
-      this.hold(keys[index], arena.bytes.subarray(bounds[index], bounds[index + 1]));
+    this.held = new Held();
+    for (const [rows, keys] of held.parts(order, SLICE_BYTES)) {
+      this.held.add(rows, keys, rows instanceof EncodedRows ? 0 : yield* heapSizeOf(rows));
       if (shouldPause()) yield;
     }
   }
 
   private *spill(): Sliced<void> {
     requireDiskUse(this.options, "Sort");
-    this.spilled = true;
-    this.file ??= new SpillFile(this.options.disk);
-    const { file, keys, bounds, arena } = this;
-    const { pending } = file;
-    const start = file.size;
-    for (const index of yield* this.sortHeld()) {
-      const key = keys[index];
-      pending.int32(key.length);
-      pending.int32(bounds[index + 1] - bounds[index]);
-      pending.reserve(key.length);
-      pending.length += pending.bytes.write(key, pending.length, "latin1");
-      pending.raw(arena.bytes.subarray(bounds[index], bounds[index + 1]));
-      file.flushIfFull();
+    yield* this.encodeHeld();
+    this.runs ??= new Runs(this.options.disk);
+    for (const [rows, keys] of this.held.parts(yield* this.sortHeld(), BLOCK_BYTES)) {
+      this.runs.writeBlock(rows as EncodedRows, keys);
       if (shouldPause()) yield;
     }
-    this.runs.push(new Run(file, start, file.size));
-    this.clear(this.isCrowded ? new BsonWriter(1024) : arena);
+    this.runs.endRun();
+    this.held = new Held();
+    this.gathered.release();
   }
+}
+
+function* heapSizeOf(rows: Rows): Sliced<number> {
+  let bytes = 0;
+  for (const document of rows.documents()) {
+    bytes += heapSize(document);
+    if (shouldPause()) yield;
+  }
+  return bytes;
+}
+
+function partsBelow(cutoff: PackedKeys, rows: Rows, keys: PackedKeys): Iterable<readonly [Rows, PackedKeys]> {
+  const wanted: number[] = [];
+  for (let i = 0, at = 0; i < rows.count; i++, at = afterKey(keys, at)) {
+    if (comparePackedKeys(keys, at, cutoff, 0) < 0) wanted.push(i);
+  }
+  if (wanted.length === 0) return [];
+  const batch = new Held();
+  batch.add(rows, keys, 0);
+  return batch.parts(Int32Array.from(wanted), Infinity);
 }

@@ -5,8 +5,10 @@ import { MongoClient } from "mongodb";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { fileDisk } from "../../../bindings/host/files.ts";
+import { packKeys } from "../../../core/base/keys.ts";
 import { type Client, type Collection, type Document, open } from "../../../core/doors/index.ts";
 import { ManualClock } from "../../../core/doors/testing/index.ts";
+import { EncodedRows } from "../../../core/query/rows/rows.ts";
 import { GATHERING, JOINS_AND_WINDOWS, SORTS_AND_GROUPS } from "../../../core/query/spill/budget.ts";
 import { Sorter } from "../../../core/query/spill/sorter.ts";
 import { failure, idsOf } from "../../doors/api/doors.ts";
@@ -158,10 +160,18 @@ test.each([1, 3])("an idle cursor keeps no batch, with %i shards", async (shards
   }
 });
 
+function rowOf(size: number): EncodedRows {
+  const bytes = Buffer.alloc(size);
+  bytes.writeInt32LE(size);
+  return new EncodedRows(bytes, 1);
+}
+
+const addRow = (sorter: Sorter, row: EncodedRows): unknown => Array.from(sorter.add(row, packKeys(["key"])));
+
 test("once idle sorts hold their share of memory, the next one goes to disk", () => {
   const sorters = range(6).map(() => new Sorter({ disk: fileDisk, allowDiskUse: true }));
   const sort = (sorter: Sorter): boolean => {
-    sorter.add("key", new Uint8Array(12 * MEGABYTE));
+    addRow(sorter, rowOf(12 * MEGABYTE));
     Array.from(sorter.finish());
     return sorter.spilled;
   };
@@ -173,10 +183,9 @@ test("once idle sorts hold their share of memory, the next one goes to disk", ()
 
 test("once running sorts hold their share of memory, the next one spills early", () => {
   const sorters = range(16).map(() => new Sorter({ disk: fileDisk, allowDiskUse: true }));
-  const record = new Uint8Array(14 * MEGABYTE);
-  for (const sorter of sorters) sorter.add("key", record);
-  expect(sorters.findIndex(({ isFull }) => isFull)).toBe(14);
-  Array.from(sorters[15].makeRoom());
+  const row = rowOf(14 * MEGABYTE);
+  for (const sorter of sorters) addRow(sorter, row);
+  expect(sorters.findIndex(({ spilled }) => spilled)).toBe(14);
   expect(sorters[15].spilled).toBe(true);
   for (const sorter of sorters) sorter.close();
   expect(GATHERING.bytes).toBe(0);

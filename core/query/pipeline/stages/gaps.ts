@@ -1,6 +1,6 @@
 // Stages that fill gaps. `$densify` makes the documents that a range lacks, and `$fill` sets missing values, as a
 // shorthand for window functions and `$ifNull`.
-import { type Collator, compareValues, valuesEqual } from "../../../base/compare.ts";
+import { compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import {
@@ -8,107 +8,19 @@ import {
   type Doc,
   doc,
   isDoc,
-  isNullish,
   isNumeric,
   type Numeric,
   toNumber,
   typeOf,
   type Value,
 } from "../../../base/values.ts";
-import { addToDate, type TimeUnit } from "../../calendar.ts";
-import { add } from "../../numbers/arithmetic.ts";
-import { getNested, parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
-import { DocumentSorter } from "../../spill/document-sorter.ts";
+import type { TimeUnit } from "../../calendar.ts";
+import { parseFieldPath, pathsOverlap } from "../../paths.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
+import { compileDensify, type Point } from "../densifier.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { mapDocuments } from "../source.ts";
 import type { Densify, Stage, StageNode, StageOf } from "../stage.ts";
 import { readUnit } from "../window/bounds.ts";
-import { withSorted } from "./sort.ts";
-
-const MAX_GENERATED = 500_000;
-
-type Point = Numeric | DateTime;
-
-/** One run of a `$densify`. It sees every document once to learn the full range, and then again in order. */
-class Densifier {
-  private min: Point | undefined;
-  private max: Point | undefined;
-  private generated = 0;
-  /** The partition's next step, which is undefined until the partition has a point. */
-  private next: Point | undefined;
-  private partition: (Value | undefined)[] = [];
-
-  constructor(
-    private readonly densify: Densify,
-    private readonly collator: Collator | undefined,
-  ) {}
-
-  observe(document: Doc): Doc {
-    const point = this.pointOf(document);
-    if (point === undefined) return document;
-    if (this.min === undefined || compareValues(point, this.min) < 0) this.min = point;
-    if (this.max === undefined || compareValues(point, this.max) > 0) this.max = point;
-    return document;
-  }
-
-  *fill(sorted: Iterable<Doc>): Generator<Doc> {
-    const { partitionPaths, bounds } = this.densify;
-    if (partitionPaths.length === 0 && Array.isArray(bounds)) this.next = bounds[0];
-    for (const document of sorted) {
-      const point = this.pointOf(document);
-      if (point !== undefined) {
-        const partition = partitionPaths.map((parts) => getNested(document, parts));
-        if (this.next === undefined || !valuesEqual(partition as Value[], this.partition as Value[], this.collator)) {
-          yield* this.finishPartition();
-          this.partition = partition;
-          this.next = bounds === "partition" ? point : bounds === "full" ? this.min : bounds[0];
-        }
-        yield* this.generateBelow(point);
-        if (valuesEqual(this.next, point)) this.advance();
-      }
-      yield document;
-    }
-    yield* this.finishPartition();
-  }
-
-  private pointOf(document: Doc): Point | undefined {
-    const { path, unit } = this.densify;
-    const value = getNested(document, path);
-    if (isNullish(value)) return undefined;
-    if (unit ? value instanceof DateTime : isNumeric(value)) return value as Point;
-    const expected = unit ? "a date, since there is a unit" : "a number, since there is no unit";
-    return fail(5733201, `$densify's field '${path.join(".")}' must be ${expected}, but is ${formatValue(value)}`);
-  }
-
-  private advance(): void {
-    const { step, unit } = this.densify;
-    this.next = unit
-      ? new DateTime(addToDate((this.next as DateTime).ms, unit, toNumber(step)))
-      : add(this.next as Numeric, step);
-  }
-
-  private *finishPartition(): Generator<Doc> {
-    const { bounds } = this.densify;
-    if (this.next === undefined || bounds === "partition") return;
-    yield* this.generateBelow(bounds === "full" ? (this.max as Point) : bounds[1]);
-    if (bounds === "full" && valuesEqual(this.next, this.max)) yield this.generate();
-  }
-
-  private *generateBelow(point: Point): Generator<Doc> {
-    const { bounds } = this.densify;
-    const end = Array.isArray(bounds) && compareValues(bounds[1], point) < 0 ? bounds[1] : point;
-    for (; compareValues(this.next, end) < 0; this.advance()) yield this.generate();
-  }
-
-  private generate(): Doc {
-    const { path, partitionPaths } = this.densify;
-    if (++this.generated > MAX_GENERATED) fail(5897900, `$densify may generate at most ${MAX_GENERATED} documents`);
-    const document: Doc = new Map();
-    for (const [i, parts] of partitionPaths.entries()) setNested(document, parts, this.partition[i]);
-    return setNested(document, path, this.next);
-  }
-}
 
 function readBounds(bounds: Value, step: Numeric, unit: TimeUnit | undefined): Densify["bounds"] {
   if (bounds === "full" || bounds === "partition") return bounds;
@@ -154,17 +66,7 @@ export const DENSIFY: StageDefinition<StageOf<"densify">> = {
   reads({ path, partitionPaths }, into) {
     for (const parts of [path, ...partitionPaths]) into.paths.add(parts.join("."));
   },
-  compile(stage, { collator }) {
-    const paths = [...stage.partitionPaths, stage.path];
-    const fields = paths.map(() => ({ descending: false }));
-    const values = (document: Doc): Value[] => paths.map((parts) => getNested(document, parts) ?? null);
-    return (input, environment) => {
-      const densifier = new Densifier(stage, collator);
-      const observed = mapDocuments(input, (document) => densifier.observe(document));
-      const sorter = new DocumentSorter({ fields, values, collator }, environment);
-      return withSorted(observed, sorter, () => densifier.fill(sorter.sorted()));
-    };
-  },
+  compile: compileDensify,
 };
 
 const WINDOW_FUNCTIONS = new Map<Value, string>([

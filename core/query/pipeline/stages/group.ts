@@ -7,46 +7,46 @@ import {
   type AccumulatorField,
   accumulatorDependencies,
   compileAccumulatedField,
+  ORDERLESS,
   parseAccumulatedField,
 } from "../../accumulator/operators.ts";
 import type { QueryContext } from "../../context.ts";
 import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
+import { inputOf } from "../../expression/row-inputs.ts";
 import type { Expression } from "../../expression/tree.ts";
 import { isFlag } from "../../projection/parse.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
-import { type CompiledGroup, mergingOf, partialGroups, wholeGroups } from "../grouping.ts";
+import { Grouping, type GroupKey } from "../group-table.ts";
+import { partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
-import { generate } from "../source.ts";
 import type { Buckets, Stage, StageNode, StageOf } from "../stage.ts";
+import { StepSource } from "../steps.ts";
 
 type Group = StageOf<"group">;
-type GroupKey = Pick<CompiledGroup, "keyOf" | "idOf">;
 
-const ORDERLESS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
 const RANKED_BY_END = new Map([
   ["$first", "$top"],
   ["$last", "$bottom"],
 ]);
 
 /** An `_id` object is grouped by the values of its fields, and is built only once for each group. */
-function compileKey(expression: Expression, context: QueryContext): GroupKey {
+function groupKeyOf(expression: Expression): GroupKey {
   if (expression.kind !== "object" || expression.names.length === 0) {
-    const evaluate = compileExpression(expression, context);
-    return { keyOf: (document) => evaluate(document) ?? null, idOf: (key) => key };
+    return { input: inputOf(expression), idOf: (key) => key };
   }
   const { names, args } = expression;
-  const parts = args.map((field) => compileExpression(field, context));
-  if (parts.length === 1) {
-    const [part] = parts;
-    return { keyOf: (document) => part(document) ?? null, idOf: (key) => new Map([[names[0], key]]) };
-  }
-  const values: (Value | undefined)[] = parts.map(() => null);
+  if (args.length === 1) return { input: inputOf(args[0]), idOf: (key) => new Map().set(names[0], key) };
+  const parts: (Value | undefined)[] = args.map(() => null);
   return {
-    keyOf(document) {
-      for (let i = 0; i < parts.length; i++) values[i] = parts[i](document);
-      return values as Value[];
+    input: {
+      operands: args,
+      isLazy: args.map(() => false),
+      combine(values, from) {
+        for (let i = 0; i < parts.length; i++) parts[i] = values[from + i];
+        return parts as Value[];
+      },
     },
     idOf(key) {
       const id: Doc = new Map();
@@ -127,11 +127,10 @@ export const GROUP: StageDefinition<Group> = {
   compile({ phase, key, fields: given, buckets }, context) {
     if (buckets) checkBuckets(buckets, context);
     const fields = given.map((field) => compileAccumulatedField(field, context));
-    const { keyOf, idOf } = compileKey(key, context);
-    const grouping = { keyOf, idOf, fields, collator: context.collator, merges: false };
+    const grouping =
+      phase === "merge" ? Grouping.merging(fields, context) : new Grouping(groupKeyOf(key), fields, context);
     const run = phase === "partial" ? partialGroups : wholeGroups;
-    return (input, environment) =>
-      generate(run(input, phase === "merge" ? mergingOf(grouping) : grouping, environment), input);
+    return (input, environment) => new StepSource(run(input, grouping, environment), input);
   },
 };
 

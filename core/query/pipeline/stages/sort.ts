@@ -2,33 +2,16 @@
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
-import { editable, setMetadata } from "../../annotations.ts";
 import { PageSource } from "../../rows/operators.ts";
-import type { RowSource } from "../../rows/rows.ts";
+import { EncodedRows } from "../../rows/rows.ts";
+import { ascendingBy, SortKeys } from "../../rows/sort-keys.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
-import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
+import type { Sorter } from "../../spill/sorter.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
-import { type Batches, batchesOf, type DocumentStream, generate, inBatches, pausing } from "../source.ts";
+import { sortedRows, withSorted } from "../sorting.ts";
 import { demandOf, type Pipeline, type StageNode, type StageOf } from "../stage.ts";
-
-/** Feeds the whole input to the sorter, and emits what `read` makes of it. It closes the sorter afterwards. */
-export function withSorted(
-  input: RowSource,
-  sorter: DocumentSorter,
-  read: (sorter: DocumentSorter) => DocumentStream = () => sorter.sorted(),
-): RowSource {
-  async function* run(): Batches {
-    try {
-      for await (const batch of batchesOf(input)) yield* pausing(sorter.addAll(batch));
-      yield* pausing(sorter.finish());
-      yield* inBatches(read(sorter));
-    } finally {
-      sorter.close();
-    }
-  }
-  return generate(run(), input);
-}
+import type { StageSteps } from "../steps.ts";
 
 export function sortStage(spec: Doc): StageOf<"sort"> {
   return makeStage({ kind: "sort", order: parseSort(spec) }, "$sort", spec);
@@ -51,9 +34,9 @@ export const SORT: StageDefinition<StageOf<"sort">> = {
   reads: ({ order }, into) => sortDependencies(order, into),
   split: (stage) => ({ shardPart: [stage, ...limitStages(stage.limit)], mergeSort: stage, mergePart: [] }),
   compile({ order, limit }, context) {
-    const { fields, values } = compileSort(order, context);
-    const sorting = { fields, values, collator: context.collator };
-    return (input, environment) => withSorted(input, new DocumentSorter(sorting, environment, limit));
+    const keys = new SortKeys([compileSort(order, context)], context);
+    return (input, { disk, allowDiskUse, budgetBytes }) =>
+      withSorted(input, keys, { disk, allowDiskUse, budgetBytes, limit });
   },
 };
 
@@ -80,22 +63,19 @@ export const SKIP: StageDefinition<StageOf<"skip">> = {
   compile: (stage) => (input) => new PageSource(input, stage.amount, Infinity),
 };
 
-const RANDOM_ORDER: DocumentOrder = {
-  fields: [{ descending: false }],
-  values: () => [Math.random()],
-  collator: undefined,
-};
+const RANDOM_ORDER = ascendingBy({ operands: [], isLazy: [], combine: () => Math.random() });
 
 /** Marks the sample with the highest of one random number per input document, so that samples merge fairly. */
-function* withRandomValues(sorter: DocumentSorter): Generator<Doc> {
+function* withRandomValues(sorter: Sorter): StageSteps {
   let left = sorter.count;
   let value = 1;
-  for (const document of sorter.sorted()) {
-    value *= Math.random() ** (1 / left--);
-    // The document may be a constant of the pipeline, which other rows and other requests share.
-    const own = editable(document);
-    setMetadata(own, "randVal", double(value));
-    yield own;
+  for (const sorted of sortedRows(sorter)) {
+    const { bytes, count, metadata, fields } = sorted.encoded();
+    const marks = Array.from({ length: count }, (_, i) => {
+      value *= Math.random() ** (1 / left--);
+      return { ...metadata[i], randVal: double(value) };
+    });
+    yield new EncodedRows(bytes, count, undefined, undefined, marks, fields);
   }
 }
 
@@ -117,6 +97,9 @@ export const SAMPLE: StageDefinition<StageOf<"sample">> = {
     mergeSort: sortStage(doc({ random: { $meta: "randVal" } })),
     mergePart: limitStages(Math.min(stage.size, Number.MAX_SAFE_INTEGER)),
   }),
-  compile: (stage) => (input, environment) =>
-    withSorted(input, new DocumentSorter(RANDOM_ORDER, environment, stage.size), withRandomValues),
+  compile({ size }) {
+    const keys = new SortKeys([RANDOM_ORDER], {});
+    return (input, { disk, allowDiskUse, budgetBytes }) =>
+      withSorted(input, keys, { disk, allowDiskUse, budgetBytes, limit: size }, withRandomValues);
+  },
 };

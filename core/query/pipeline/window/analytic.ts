@@ -2,57 +2,50 @@
 import { compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import {
-  DateTime,
-  Decimal128,
-  type Doc,
-  double,
-  isNumeric,
-  type Numeric,
-  toNumber,
-  type Value,
-} from "../../../base/values.ts";
-import { type Accumulator, compileArguments } from "../../accumulator/accumulator.ts";
+import { DateTime, Decimal128, double, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
+import { type Accumulator, compileArguments, namedInput } from "../../accumulator/accumulator.ts";
 import { compileAccumulator } from "../../accumulator/operators.ts";
 import { addToDate } from "../../calendar.ts";
-import { compileExpression } from "../../expression/compile.ts";
 import { namedShape, singleShape } from "../../expression/operator.ts";
+import { inputOf } from "../../expression/row-inputs.ts";
 import { argumentOf, callOf, constantOf, type Expression, type OperatorCall } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
-import { tabulate } from "../../slicing.ts";
+import { once, tabulate } from "../../slicing.ts";
 import type { Window } from "../stage.ts";
-import { compileBounds, readUnit, sortFieldReader, type WindowContext } from "./bounds.ts";
-import { accumulateOver, compileWindowed, type OverPartition, SlidingWindow, type WindowTable } from "./function.ts";
+import { compileBounds, readUnit, sortFieldReader } from "./bounds.ts";
+import { accumulateOver, compileWindowed, type OverPartition, type WindowTable } from "./function.ts";
+import type { Reader, WindowContext } from "./partition.ts";
 import { coordinateOf } from "./positional.ts";
+import { SlidingWindow } from "./sliding.ts";
 
 /** The input as a function of the sort field. */
 interface Curve {
   /** The length of the unit, or 1 if there is none. */
   readonly unitMs: number;
-  x(document: Doc): Numeric;
-  y(document: Doc): Numeric;
+  readonly x: Reader<Numeric>;
+  readonly y: Reader<Numeric>;
 }
 
 const curveShape = namedShape({ required: ["input"], optional: ["unit"], options: ["unit"], code: 9 });
 
 function compileCurve(call: OperatorCall, context: WindowContext): Curve {
   const name = call.operator;
-  const { input: evaluate } = compileArguments(call, context);
+  const readY = context.readers.ahead(namedInput(call, "input"));
   const unit = readUnit(call.options?.get("unit"));
   if (unit === "month" || unit === "quarter" || unit === "year")
     fail(5490710, `${name}'s unit must be 'week' or smaller`);
   const readX = sortFieldReader(context, name, 9);
   return {
     unitMs: unit ? addToDate(0, unit, 1) : 1,
-    x(document) {
-      const value = readX(document);
+    x(partition, position) {
+      const value = readX(partition, position);
       const x = value instanceof DateTime === (unit !== undefined) ? coordinateOf(value) : undefined;
       return (
         x ?? fail(5624900, `${name} sorts by dates if it has a unit, else by numbers, but found ${formatValue(value)}`)
       );
     },
-    y(document) {
-      const value = evaluate(document);
+    y(partition, position) {
+      const value = readY(partition, position);
       const y = name === "$integral" && value instanceof DateTime ? undefined : coordinateOf(value);
       return y ?? fail("TypeMismatch", `${name}'s input must be a number, but is ${formatValue(value)}`);
     },
@@ -68,9 +61,8 @@ function compileDerivative(call: OperatorCall, context: WindowContext, window?: 
     return (position) => {
       const { start, end } = spanAt(position);
       if (start === end) return null;
-      const [first, last] = [partition.get(start), partition.get(end - 1)];
-      const run = subtract(x(last), x(first));
-      const rise = subtract(y(last), y(first));
+      const run = subtract(x(partition, end - 1), x(partition, start));
+      const rise = subtract(y(partition, end - 1), y(partition, start));
       if (toNumber(run) === 0) return null;
       return unitMs === 1 ? divide(rise, run) : multiply(divide(rise, run), unitMs);
     };
@@ -87,11 +79,14 @@ function compileIntegral(call: OperatorCall, context: WindowContext, window?: Wi
       divide(multiply(add(ys[i], ys[i + 1]), subtract(xs[i + 1], xs[i])), 2),
     );
     const spanAt = bounds.over(partition);
-    const sums = new SlidingWindow(areas, { create: () => create({ bytes: 0 }, null) });
+    const sums = new SlidingWindow((position) => areas[position], {
+      create: () => create({ bytes: 0 }, null),
+      isQuick: true,
+    });
     return (position) => {
       const { start, end } = spanAt(position);
       if (start === end) return null;
-      const total = sums.resultOver({ start, end: end - 1 }) as Numeric;
+      const total = sums.resultOver(start, end - 1) as Numeric;
       return call.options?.has("unit") ? divide(total, unitMs) : total;
     };
   };
@@ -138,11 +133,12 @@ class Covariance implements Accumulator {
 
 function compileCovariance(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
   const create = (): Accumulator => new Covariance(call.operator === "$covarianceSamp");
-  return accumulateOver(compileExpression(call.args[0], context), compileBounds(window, context), { create });
+  const read = context.readers.ahead(inputOf(call.args[0]));
+  return accumulateOver(read, compileBounds(window, context), { create, isQuick: true });
 }
 
 function compileMinMaxScaler(call: OperatorCall, context: WindowContext, window?: Window): OverPartition {
-  const { input, min: givenMin, max: givenMax } = compileArguments(call, context);
+  const { min: givenMin, max: givenMax } = compileArguments(call, context);
   if (!givenMin !== !givenMax) fail("FailedToParse", "$minMaxScaler takes both 'min' and 'max', or neither");
   const [low, high] = givenMin ? [givenMin.constant?.value, givenMax.constant?.value] : [0, 1];
   if (!isNumeric(low) || !isNumeric(high)) fail(9, "$minMaxScaler's 'min' and 'max' must be constant numbers");
@@ -151,15 +147,16 @@ function compileMinMaxScaler(call: OperatorCall, context: WindowContext, window?
     fail("FailedToParse", "$minMaxScaler's window must include the current document");
   }
   const scaled = [argumentOf(call, "input") as Expression];
+  const read = context.readers.ahead(inputOf(scaled[0]));
   const extremes = ["$min", "$max"].map((name) => compileWindowed(callOf(name, scaled), context, window));
   return (partition) => {
-    const values = partition.map((document) => {
-      const value = input(document);
+    const values = partition.map((_, position) => {
+      const value = read(partition, position);
       return isNumeric(value) ? value : fail("TypeMismatch", `$minMaxScaler scales numbers, not ${formatValue(value)}`);
     });
     const [minAt, maxAt] = extremes.map((over) => over(partition));
     return (position) => {
-      const [min, max] = [minAt(position) as Numeric, maxAt(position) as Numeric];
+      const [min, max] = [once(() => minAt(position)) as Numeric, maxAt(position) as Numeric];
       if (compareValues(min, max) === 0) return low;
       return add(multiply(divide(subtract(values[position], min), subtract(max, min)), subtract(high, low)), low);
     };

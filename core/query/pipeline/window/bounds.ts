@@ -1,23 +1,18 @@
 // Which documents of a partition are in each document's window.
 
-import { compareValues } from "../../../base/compare.ts";
+import { compareNumbers, compareValues } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { DateTime, type Doc, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
+import { DateTime, isNumeric, type Numeric, toNumber, type Value } from "../../../base/values.ts";
 import { addToDate, isTimeUnit, type TimeUnit } from "../../calendar.ts";
-import type { QueryContext } from "../../context.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
+import { inputOf } from "../../expression/row-inputs.ts";
 import { pathOf } from "../../expression/tree.ts";
 import { add } from "../../numbers/arithmetic.ts";
-import type { Sort } from "../../sort.ts";
-import type { DocumentStore } from "../../spill/document-store.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import type { Window } from "../stage.ts";
-
-export interface WindowContext extends QueryContext {
-  readonly sort: Sort | undefined;
-}
+import type { Partition, Reader, WindowContext } from "./partition.ts";
 
 /** The positions from `start` up to, but without, `end`. */
 export interface Span {
@@ -30,7 +25,7 @@ export interface WindowBounds {
   readonly slides: boolean;
   readonly holdsCurrent: boolean;
   /** Call the result with each position in turn. Neither end of the span ever moves back. */
-  over(partition: DocumentStore): (position: number) => Span;
+  over(partition: Partition): (position: number) => Span;
 }
 
 /** An offset from the current document; undefined for "unbounded". */
@@ -42,14 +37,10 @@ export function readUnit(unit: Value | undefined): TimeUnit | undefined {
 }
 
 /** Reads the one field that the partition is sorted by. */
-export function sortFieldReader(
-  context: WindowContext,
-  owner: string,
-  code: number,
-): (document: Doc) => Value | undefined {
+export function sortFieldReader(context: WindowContext, owner: string, code: number): Reader {
   const fields = context.sort?.fields ?? [];
   if (fields.length !== 1 || fields[0].meta) fail(code, `${owner} requires a sortBy of exactly one field`);
-  return compileExpression(pathOf(fields[0].path), context);
+  return context.readers.ahead(inputOf(pathOf(fields[0].path)));
 }
 
 function offsetsOf({ by, lower, upper, unit }: Window, context: WindowContext): Offset[] {
@@ -83,28 +74,30 @@ function documentBounds(lower: Offset, upper: Offset): WindowBounds {
 function rangeBounds(lower: Offset, upper: Offset, unit: TimeUnit | undefined, context: WindowContext): WindowBounds {
   const read = sortFieldReader(context, "A range window", 5339902);
   if (context.sort?.fields[0].descending) fail(8947401, "A range window requires an ascending sortBy");
-  const pointOf = (document: Doc): Value => {
-    const value = read(document);
-    if (unit ? value instanceof DateTime : isNumeric(value)) return value as Value;
+  const pointAt: Reader<Numeric> = (partition, position) => {
+    const value = read(partition, position);
+    if (unit && value instanceof DateTime) return value.ms;
+    if (!unit && isNumeric(value)) return value;
     const expected = unit ? "a date" : "a number";
     return fail(unit ? 5429513 : 5429414, `This range window needs ${expected} to sort by, not ${formatValue(value)}`);
   };
-  const shift = (point: Value, offset: Numeric): Value =>
-    unit ? new DateTime(addToDate((point as DateTime).ms, unit, toNumber(offset))) : add(point as Numeric, offset);
+  const shift = (point: Numeric, offset: Numeric): Numeric =>
+    unit ? addToDate(point as number, unit, toNumber(offset)) : add(point, offset);
   return {
     ...traitsOf(lower, upper),
     over(partition) {
-      const points = partition.map(pointOf);
+      const { count } = partition;
       let start = 0;
-      let end = upper === undefined ? points.length : 0;
+      let end = upper === undefined ? count : 0;
       return (position) => {
+        const point = pointAt(partition, position);
         if (lower !== undefined) {
-          const low = shift(points[position], lower);
-          while (start < points.length && compareValues(points[start], low) < 0) start++;
+          const low = shift(point, lower);
+          while (start < count && compareNumbers(pointAt(partition, start), low) < 0) start++;
         }
         if (upper !== undefined) {
-          const high = shift(points[position], upper);
-          while (end < points.length && compareValues(points[end], high) <= 0) end++;
+          const high = shift(point, upper);
+          while (end < count && compareNumbers(pointAt(partition, end), high) <= 0) end++;
         }
         return { start, end: Math.max(start, end) };
       };

@@ -13,16 +13,17 @@ import {
   toNumber,
   type Value,
 } from "../../../base/values.ts";
-import { compileArguments, requireEmptyOperand } from "../../accumulator/accumulator.ts";
-import { compileExpression } from "../../expression/compile.ts";
+import { compileArguments, namedInput, requireEmptyOperand } from "../../accumulator/accumulator.ts";
 import { namedShape, type OperandShape, singleShape } from "../../expression/operator.ts";
+import { inputOf, mapInput } from "../../expression/row-inputs.ts";
 import { callOf, type OperatorCall } from "../../expression/tree.ts";
 import { add, divide, multiply, subtract } from "../../numbers/arithmetic.ts";
 import { toDecimal128 } from "../../numbers/decimal.ts";
 import { finish, type Sliced, shouldPause } from "../../slicing.ts";
 import { wholeNumber } from "../options.ts";
-import { sortFieldReader, type WindowContext } from "./bounds.ts";
+import { sortFieldReader } from "./bounds.ts";
 import type { OverPartition, WindowFunction, WindowTable } from "./function.ts";
+import type { WindowContext } from "./partition.ts";
 
 /** `nextRank` gives the rank of a document that does not tie with the one before it. */
 function ranking(allowsTies: boolean, nextRank: (rank: number, position: number) => number): WindowFunction {
@@ -30,13 +31,14 @@ function ranking(allowsTies: boolean, nextRank: (rank: number, position: number)
     requireEmptyOperand(operand, name, 5371603);
     return callOf(name, []);
   };
-  const compile = ({ operator }: OperatorCall, { sort, collator }: WindowContext): OverPartition => {
+  const compile = ({ operator }: OperatorCall, { sort, collator, readers }: WindowContext): OverPartition => {
     if (sort?.fields.length !== 1) fail(5371602, `${operator} requires a sortBy of exactly one field`);
+    const read = readers.ahead(mapInput(sort.input, (values) => (values as Value[])[0]));
     return (partition) => {
       let rank = 0;
       let previous: Value | undefined;
       return (position) => {
-        const [value] = sort.values(partition.get(position));
+        const value = read(partition, position);
         if (position === 0 || !allowsTies || !valuesEqual(value, previous, collator)) rank = nextRank(rank, position);
         previous = value;
         return rank;
@@ -49,24 +51,27 @@ function ranking(allowsTies: boolean, nextRank: (rank: number, position: number)
 function compileShift(call: OperatorCall, context: WindowContext): OverPartition {
   const by = call.options?.get("by");
   const offset = wholeNumber(by) ?? fail(9, `$shift's 'by' must be an integer, but is ${formatValue(by)}`);
-  const { output, default: fallback } = compileArguments(call, context);
+  const { default: fallback } = compileArguments(call, context);
   const { value: outside } = fallback
     ? (fallback.constant ?? fail(9, "$shift's 'default' must be a constant"))
     : { value: null };
   if (!context.sort) fail("FailedToParse", "$shift requires a sortBy");
+  const input = namedInput(call, "output");
+  // An expression must not fail for a row at the end of its partition, which no row is shifted from.
+  const output = input.operands[0].kind === "path" ? context.readers.ahead(input) : context.readers.onDemand(input);
   return (partition) => (position) => {
     const other = position + offset;
-    const value = other >= 0 && other < partition.count ? output(partition.get(other)) : undefined;
+    const value = other >= 0 && other < partition.count ? output(partition, other) : undefined;
     return value === undefined ? outside : value;
   };
 }
 
 function compileLocf(call: OperatorCall, context: WindowContext): OverPartition {
-  const evaluate = compileExpression(call.args[0], context);
+  const read = context.readers.ahead(inputOf(call.args[0]));
   return (partition) => {
     let last: Value = null;
     return (position) => {
-      const value = evaluate(partition.get(position));
+      const value = read(partition, position);
       if (!isNullish(value)) last = value;
       return last;
     };
@@ -100,15 +105,15 @@ function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Valu
 
 function compileLinearFill(call: OperatorCall, context: WindowContext): OverPartition {
   const readX = sortFieldReader(context, "$linearFill", 605001);
-  const evaluate = compileExpression(call.args[0], context);
+  const read = context.readers.ahead(inputOf(call.args[0]));
   return (partition) => {
-    const isDate = readX(partition.get(0)) instanceof DateTime;
-    const xs = partition.map((document) => {
-      const point = readX(document);
+    const isDate = readX(partition, 0) instanceof DateTime;
+    const xs = partition.map((_, position) => {
+      const point = readX(partition, position);
       const x = point instanceof DateTime === isDate ? coordinateOf(point) : undefined;
       return x ?? fail("TypeMismatch", `$linearFill sorts by numbers or by dates, but found ${formatValue(point)}`);
     });
-    const values = partition.map((document) => evaluate(document));
+    const values = partition.map(read);
     const filled = finish(() => interpolate(xs, values));
     return (position) => filled[position];
   };
@@ -128,12 +133,12 @@ function readAlpha(count: Value | undefined, alpha: Value | undefined): Decimal1
 function compileExpMovingAvg(call: OperatorCall, context: WindowContext): OverPartition {
   const exactAlpha = readAlpha(call.options?.get("N"), call.options?.get("alpha"));
   if (!context.sort) fail("FailedToParse", "$expMovingAvg requires a sortBy");
-  const { input } = compileArguments(call, context);
+  const read = context.readers.ahead(namedInput(call, "input"));
   const roughAlpha = toNumber(exactAlpha);
   return (partition) => {
     let average: Numeric | null = null;
     return (position) => {
-      const value = input(partition.get(position));
+      const value = read(partition, position);
       if (!isNumeric(value)) return average;
       const isDecimal = value instanceof Decimal128 || average instanceof Decimal128;
       const alpha = isDecimal ? exactAlpha : roughAlpha;

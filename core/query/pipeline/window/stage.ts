@@ -1,36 +1,30 @@
 // `$setWindowFields`. The input is sorted and then held one partition at a time. Both spill if need be.
-import { valuesEqual } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
-import type { Doc, Value } from "../../../base/values.ts";
+import { BsonType, typeOf, type Value } from "../../../base/values.ts";
 import type { AccumulatorCall } from "../../accumulator/accumulator.ts";
 import { parseAccumulator } from "../../accumulator/operators.ts";
-import { editable } from "../../annotations.ts";
 import type { QueryContext } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
-import { compileExpression } from "../../expression/compile.ts";
 import { parseExpression } from "../../expression/parse.ts";
-import { parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
-import { forEachSliced, mapSliced } from "../../slicing.ts";
+import { inputOf, mapInput, RowInputs } from "../../expression/row-inputs.ts";
+import { parseFieldPath, pathsOverlap } from "../../paths.ts";
+import { DocumentEditor } from "../../projection/editor.ts";
+import { ascendingBy, SortKeys } from "../../rows/sort-keys.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
-import { type DocumentOrder, DocumentSorter } from "../../spill/document-sorter.ts";
-import { DocumentStore } from "../../spill/document-store.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
-import type { PipelineEnvironment } from "../environment.ts";
 import { Options, requireDoc } from "../options.ts";
-import { type DocumentStream, inBatches } from "../source.ts";
-import type { Path, StageNode, StageOf, WindowOutput } from "../stage.ts";
-import { withSorted } from "../stages/sort.ts";
+import { sortedRows, withSorted } from "../sorting.ts";
+import { BATCH_DOCUMENTS } from "../source.ts";
+import type { StageNode, StageOf, WindowOutput } from "../stage.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
 import { parseWindow } from "./bounds.ts";
-import { compileWindowed, type OverPartition } from "./function.ts";
+import { compileWindowed, QUICK } from "./function.ts";
+import { Readers } from "./partition.ts";
 import { POSITIONAL_FUNCTIONS } from "./positional.ts";
+import { type CompiledWindows, WindowRun } from "./run.ts";
 
-const RESULTS_AT_ONCE = 16;
-
-interface Output {
-  readonly path: Path;
-  readonly over: OverPartition;
-}
+/** Few results are made ahead of their reader where each may hold its whole window. */
+const LARGE_RESULTS_AT_ONCE = 16;
 
 const FUNCTIONS = new Map(Object.entries({ ...POSITIONAL_FUNCTIONS, ...ANALYTIC_FUNCTIONS }));
 
@@ -63,65 +57,28 @@ function parseSetWindowFields(operand: Value): StageNode {
   return { kind: "window", partitionBy, sortBy, outputs: Array.from(output, (field) => parseOutput(...field)) };
 }
 
-function* computeOutputs(partition: DocumentStore, outputs: Output[]): DocumentStream {
-  if (partition.count === 0) return;
-  const readers = yield* mapSliced(outputs, ({ over }) => over(partition));
-  let first = 0;
-  for (const batch of inBatches(partition)) {
-    // Few results are made ahead of their reader, because each may hold its whole window.
-    for (let at = 0; at < batch.length; at += RESULTS_AT_ONCE) {
-      const results = batch.slice(at, at + RESULTS_AT_ONCE).map(editable);
-      for (const [i, { path }] of outputs.entries()) {
-        yield* forEachSliced(results, (result, offset) => setNested(result, path, readers[i](first + offset)));
-      }
-      first += results.length;
-      yield* results;
-    }
-  }
+function checkPartitionKey(key: Value | undefined): Value | undefined {
+  return typeOf(key) === BsonType.array ? fail("TypeMismatch", "$setWindowFields cannot partition by an array") : key;
 }
 
-function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Runner {
-  const partitionBy = compileExpression(stage.partitionBy, context);
-  const sort = stage.sortBy && compileSort(stage.sortBy, context);
-  const outputs = stage.outputs.map(({ path, call, window }): Output => {
-    const compile = FUNCTIONS.get(call.operator)?.compile ?? compileWindowed;
-    return { path, over: compile(call, { ...context, sort }, window) };
-  });
-  const partitionOf = (document: Doc): Value => {
-    const key = partitionBy(document) ?? null;
-    return Array.isArray(key) ? fail("TypeMismatch", "$setWindowFields cannot partition by an array") : key;
-  };
-  const order: DocumentOrder = {
-    fields: [{ descending: false }, ...(sort?.fields ?? [])],
-    values: (document) => [partitionOf(document), ...(sort?.values(document) ?? [])],
+function compileWindowStage({ partitionBy, sortBy, outputs }: StageOf<"window">, context: QueryContext): Runner {
+  const sort = sortBy && compileSort(sortBy, context);
+  const byPartition = ascendingBy(mapInput(inputOf(partitionBy, true), checkPartitionKey));
+  const keys = new SortKeys(sort ? [byPartition, sort] : [byPartition], context);
+  const readers = new Readers(context);
+  const areSmall = outputs.every(({ call }) => FUNCTIONS.has(call.operator) || QUICK.has(call.operator));
+  const windows: CompiledWindows = {
+    outputs: outputs.map(({ path, call, window }) => {
+      const compile = FUNCTIONS.get(call.operator)?.compile ?? compileWindowed;
+      return { path, over: compile(call, { ...context, sort, readers }, window) };
+    }),
+    inputs: new RowInputs([...readers.inputs, inputOf(partitionBy)], context),
+    editor: outputs.reduce((editor, { path }) => editor.set(path), new DocumentEditor("put")),
+    rowsAtOnce: areSmall ? BATCH_DOCUMENTS : LARGE_RESULTS_AT_ONCE,
     collator: context.collator,
   };
-
-  function* compute(sorter: DocumentSorter, environment: PipelineEnvironment): DocumentStream {
-    let partition = new DocumentStore(environment);
-    let key: Value = null;
-    try {
-      for (const batch of inBatches(sorter.sorted())) {
-        const keys = yield* mapSliced(batch, partitionOf);
-        for (const [i, document] of batch.entries()) {
-          if (!valuesEqual(keys[i], key, context.collator)) {
-            yield* computeOutputs(partition, outputs);
-            partition.close();
-            partition = new DocumentStore(environment);
-            key = keys[i];
-          }
-          partition.add(document);
-        }
-        yield;
-      }
-      yield* computeOutputs(partition, outputs);
-    } finally {
-      partition.close();
-    }
-  }
-
   return (input, environment) =>
-    withSorted(input, new DocumentSorter(order, environment), (sorter) => compute(sorter, environment));
+    withSorted(input, keys, environment, (sorter) => new WindowRun(windows, environment).over(sortedRows(sorter)));
 }
 
 export const WINDOW: StageDefinition<StageOf<"window">> = {

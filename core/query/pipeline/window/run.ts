@@ -1,0 +1,143 @@
+// One run of `$setWindowFields` over its sorted input. A batch is emitted once the last of its partitions is whole.
+import { type Collator, valuesEqual } from "../../../base/compare.ts";
+import { readInt32 } from "../../../base/decode.ts";
+import { Queue } from "../../../base/queue.ts";
+import { editable } from "../../annotations.ts";
+import type { Result } from "../../expression/operands.ts";
+import type { RowInputs } from "../../expression/row-inputs.ts";
+import { setNested } from "../../paths.ts";
+import type { DocumentEditor } from "../../projection/editor.ts";
+import { DecodedRows, EncodedRows, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
+import { mapSliced, once, type Sliced } from "../../slicing.ts";
+import { budgetOf, type MemorySettings } from "../../spill/budget.ts";
+import { RowQueue } from "../../spill/row-queue.ts";
+import type { Path } from "../stage.ts";
+import type { StageSteps } from "../steps.ts";
+import type { OverPartition } from "./function.ts";
+import { Partition } from "./partition.ts";
+
+export interface CompiledWindows {
+  /** Reads the functions' inputs, and then the value to partition by. */
+  readonly inputs: RowInputs;
+  readonly outputs: readonly { readonly path: Path; readonly over: OverPartition }[];
+  /** Sets the outputs. */
+  readonly editor: DocumentEditor;
+  /** How many rows' outputs are worked out ahead of their reader. */
+  readonly rowsAtOnce: number;
+  readonly collator: Collator | undefined;
+}
+
+/** A number's field has its type, a short name and eight bytes. */
+const USUAL_OUTPUT_BYTES = 24;
+
+export class WindowRun {
+  private readonly queue: RowQueue;
+  private readonly inputBudgetBytes: number;
+  /** The partition that may still gain rows, and the value that it is for. */
+  private open: Partition | undefined;
+  private key: Result;
+  /** For each batch that waits, the partition of each of its rows. */
+  private readonly waiting = new Queue<Partition[]>();
+  /** How many of those batches have only whole partitions. */
+  private readyCount = 0;
+  private emitted = 0;
+  /** Each output's function of the partition that is being emitted. */
+  private readonly functions: ((position: number) => Result)[] = [];
+
+  constructor(
+    private readonly windows: CompiledWindows,
+    settings: MemorySettings,
+  ) {
+    this.queue = new RowQueue(settings);
+    this.inputBudgetBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
+  }
+
+  *over(sorted: Iterable<Rows>): StageSteps {
+    try {
+      for (const rows of sorted) {
+        yield* this.add(rows);
+        for (; this.readyCount > 0; this.readyCount--) yield* this.emit();
+        yield;
+      }
+      while (this.waiting.size > 0) yield* this.emit();
+    } finally {
+      this.queue.close();
+    }
+  }
+
+  private *add(rows: Rows): Sliced<void> {
+    const { inputs, collator } = this.windows;
+    const partitions: Partition[] = [];
+    yield* inputs.forEach(rows, (values, index) => {
+      const key = values[values.length - 1] ?? null;
+      if (!this.open || !valuesEqual(key, this.key, collator)) {
+        this.open = new Partition(this.queue, this.queue.count + index, this.inputBudgetBytes);
+        this.key = key;
+        this.readyCount = this.waiting.size;
+      }
+      this.open.add(values, values.length - 1);
+      partitions.push(this.open);
+    });
+    this.queue.add(rows);
+    this.waiting.push(partitions);
+  }
+
+  private *emit(): StageSteps {
+    const partitions = this.waiting.shift() as Partition[];
+    this.queue.dropBefore(partitions[0].first);
+    const rows = this.queue.batchAt(this.emitted);
+    yield* rows instanceof EncodedRows ? this.editBytes(rows, partitions) : this.editDocuments(rows, partitions);
+    this.emitted += rows.count;
+  }
+
+  /** Returns each output's values for some rows of the batch that is being emitted, from this one on. */
+  private *compute(partitions: Partition[], from: number): Sliced<Result[][]> {
+    const { functions } = this;
+    const some = partitions.slice(from, from + this.windows.rowsAtOnce);
+    const first = this.emitted + from;
+    const columns: Result[][] = [];
+    for (const [output, { over }] of this.windows.outputs.entries()) {
+      const column = yield* mapSliced(some, (partition, i) => {
+        const position = first + i - partition.first;
+        if (position === 0) functions[output] = once(() => over(partition));
+        return functions[output](position);
+      });
+      columns.push(column);
+    }
+    return columns;
+  }
+
+  private *editBytes(rows: EncodedRows, partitions: Partition[]): StageSteps {
+    const { outputs, rowsAtOnce } = this.windows;
+    let builder = new RowsBuilder();
+    builder.writer.reserve(rows.bytes.length + rows.count * outputs.length * USUAL_OUTPUT_BYTES);
+    for (let from = 0, at = 0; from < rows.count; from += rowsAtOnce) {
+      const columns = yield* this.compute(partitions, from);
+      const values: Result[] = [];
+      for (let i = 0; i < rowsAtOnce && from + i < rows.count; i++, at += readInt32(rows.bytes, at)) {
+        for (let output = 0; output < columns.length; output++) values[output] = columns[output][i];
+        this.windows.editor.write(builder.writer, rows.bytes, at, values);
+        builder.endRow(undefined, undefined, rows.metadata[from + i]);
+        if (builder.writer.length < 2 * SLICE_BYTES) continue;
+        yield builder.finish();
+        builder = new RowsBuilder();
+      }
+    }
+    yield builder.finish();
+  }
+
+  private *editDocuments(rows: Rows, partitions: Partition[]): StageSteps {
+    const { outputs, rowsAtOnce } = this.windows;
+    for (let from = 0; from < rows.count; from += rowsAtOnce) {
+      const columns = yield* this.compute(partitions, from);
+      const results = rows
+        .documents()
+        .slice(from, from + rowsAtOnce)
+        .map(editable);
+      for (const [output, { path }] of outputs.entries()) {
+        for (const [i, result] of results.entries()) setNested(result, path, columns[output][i]);
+      }
+      yield new DecodedRows(results);
+    }
+  }
+}
