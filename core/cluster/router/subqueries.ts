@@ -1,7 +1,9 @@
 // The reads that a stage on the router makes of other collections. Each is prepared once for the tree that asks for it.
 import { valuesEqual } from "../../base/compare.ts";
 import { andThen, type MaybePromise, scatter } from "../../base/pace.ts";
-import { type Doc, doc, type Value } from "../../base/values.ts";
+import { type Doc, doc, Parameter, type Value } from "../../base/values.ts";
+import type { Condition } from "../../query/filter/condition.ts";
+import { allOf } from "../../query/filter/logic.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Probe } from "../../query/pipeline/stage.ts";
 import { parseProjection } from "../../query/projection/parse.ts";
@@ -55,7 +57,16 @@ const probeQueries = new SubqueryCache(({ keyPaths, filter, top, paths }: Probe,
   const fields = paths?.every((path) => keyPaths.includes(path)) ? doc({ _id: false }) : undefined;
   for (const path of fields ? keyPaths : []) fields?.set(path, true);
   const projection = fields && parseProjection(fields, true);
-  const all = { id: nextSubqueryId(), filter, projection, collation, text: { filter: doc() } };
+  const equalities = keyPaths.map(
+    (path, at): Condition => ({ kind: "compare", path, operator: "$eq", value: new Parameter(at) }),
+  );
+  const all = {
+    id: nextSubqueryId(),
+    filter: allOf([...equalities, filter]),
+    projection,
+    collation,
+    text: { filter: doc() },
+  };
   return { all, top: top && { ...all, ...top, id: nextSubqueryId() } };
 });
 

@@ -3,14 +3,17 @@
 import { conditionDependencies } from "../filter/analysis.ts";
 import { firstPart } from "../paths.ts";
 import { stageDependencies } from "./analysis.ts";
+import { distributeOverUnions, sortWithinFacets } from "./distribute.ts";
 import { decorrelate, planForeignReads } from "./join/rewrite.ts";
 import { type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
 
 const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
+  distributeOverUnions,
   optimizeSubPipelines,
   moveForward,
+  sortWithinFacets,
   limitSorts,
   absorbUnwinds,
   planForeignReads,

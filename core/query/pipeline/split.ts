@@ -1,13 +1,16 @@
 // Cuts a pipeline into the part that every shard runs and the part that runs once, on their merged output.
 
-import type { Doc } from "../../base/values.ts";
+import { type Doc, doc } from "../../base/values.ts";
 import { topLevelFields } from "../expression/analysis.ts";
 import { inputPaths, needsInput } from "./analysis.ts";
 import type { SplitPipeline } from "./definition.ts";
-import type { Pipeline } from "./stage.ts";
+import { withFacets } from "./distribute.ts";
+import { parsePipeline } from "./parse.ts";
+import type { Pipeline, StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { rankedGroup } from "./stages/group.ts";
 import { projectStage } from "./stages/reshaping.ts";
+import { limitStages } from "./stages/sort.ts";
 
 /** The pipeline must be optimized. `isCollated` says that strings compare under a collation. */
 export function splitPipeline(pipeline: Pipeline, isCollated: boolean): SplitPipeline {
@@ -16,11 +19,13 @@ export function splitPipeline(pipeline: Pipeline, isCollated: boolean): SplitPip
     const ranked = given.kind === "sort" && !isCollated ? rankedGroup(given, pipeline[at + 1]) : undefined;
     const stage = ranked ?? given;
     const following = pipeline.slice(at + (ranked ? 2 : 1));
+    if (stage.kind === "group" && stage.phase === "partial") continue;
     const { split, distributes } = definitionOf(stage);
-    const halves = split?.(stage, following);
+    const halves = stage.kind === "facet" ? splitFacet(stage, isCollated) : split?.(stage, following);
     if (!halves && distributes) continue;
     const { shardPart, mergeSort, mergePart } = halves ?? { shardPart: [], mergePart: [stage] };
-    const trimming = stage.kind === "group" ? [] : trimmingStages(pipeline.slice(at));
+    const trimming =
+      halves && (stage.kind === "group" || stage.kind === "facet") ? [] : trimmingStages(pipeline.slice(at));
     return {
       shardPart: [...pipeline.slice(0, at), ...shardPart, ...trimming],
       mergeSort,
@@ -28,6 +33,25 @@ export function splitPipeline(pipeline: Pipeline, isCollated: boolean): SplitPip
     };
   }
   return { shardPart: pipeline, mergePart: [] };
+}
+
+/** Splits each pipeline of a `$facet`, provided that none would then send all of its input. */
+function splitFacet(stage: StageOf<"facet">, isCollated: boolean): SplitPipeline | undefined {
+  const splits = new Map(Array.from(stage.facets, ([name, facet]) => [name, splitPipeline(facet, isCollated)]));
+  const reduces = ({ shardPart, mergeSort }: SplitPipeline): boolean =>
+    shardPart.some(({ kind }) => kind === "group" || kind === "limit") && !mergeSort?.order.some(({ meta }) => meta);
+  if (![...splits.values()].every(reduces) || [...splits.keys()].some((name) => name[0] === "$")) return undefined;
+  const splitOf = (name: string): SplitPipeline => splits.get(name) as SplitPipeline;
+  const merging = withFacets(stage, (_, name) => {
+    const { mergeSort, mergePart } = splitOf(name);
+    const own = parsePipeline([
+      doc({ $match: new Map([[name, doc({ $exists: true })]]) }),
+      doc({ $replaceWith: `$${name}` }),
+    ]);
+    return [...own, ...(mergeSort ? [mergeSort, ...limitStages(mergeSort.limit)] : []), ...mergePart];
+  });
+  const partial = withFacets(stage, (_, name) => splitOf(name).shardPart);
+  return { shardPart: [{ ...partial, isPartial: true }], mergePart: [merging] };
 }
 
 /** Returns a `$project` of what the merging stages read, so that the shards decode and send no more. */

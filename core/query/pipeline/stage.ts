@@ -51,8 +51,11 @@ export type StageNode = Readonly<
   | { kind: "window"; partitionBy: Expression; sortBy?: SortOrder; outputs: readonly WindowOutput[] }
   /** Emits the documents in order, and a new one for each step of the range that none has. */
   | ({ kind: "densify" } & Densify)
-  /** Emits one document, with the output of each pipeline under its name. */
-  | { kind: "facet"; facets: ReadonlyMap<string, Pipeline> }
+  /**
+   * Emits one document, with the output of each pipeline under its name. The part for a shard emits one for each result
+   * instead, with just that result under its pipeline's name.
+   */
+  | { kind: "facet"; facets: ReadonlyMap<string, Pipeline>; isPartial?: boolean }
   /** Emits each document with an array of those that join it or, with `unwind`, once for each of them. */
   | ({ kind: "lookup" } & Lookup)
   /** Emits each document with an array of those that a breadth-first search reaches from it. */
@@ -151,7 +154,7 @@ export interface Lookup extends JoinRead {
 
 /** One query that a collection runs for each of many keys, through an index. */
 export interface Probe {
-  /** The filter compares each of these paths with the parameter of the same number. */
+  /** Each of these paths must equal its part of the key, and the filter must hold too. */
   readonly keyPaths: readonly string[];
   readonly filter: Condition;
   /** Of each key's documents, only the first `limit` in this order are needed. More may come. */

@@ -1,7 +1,7 @@
 // Stages that read other sources and may have to wait for them. Such a stage is a plain generator, and not an
 // asynchronous one, so that it makes no promise while all that it reads is at hand.
 import { type MaybePromise, mustYield, release } from "../../base/pace.ts";
-import { type EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
+import { EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import { BATCH_DOCUMENTS } from "./source.ts";
 
 /** Yields a batch of output, a promise to wait for, or undefined wherever it can pause. */
@@ -26,16 +26,22 @@ export function* forEachBatch(source: RowSource, visit: (rows: Rows) => StageSte
   }
 }
 
+/** Takes rows as BSON. They are the leading ones of `given`, which may be decoded. */
+type EncodedVisitor = (rows: EncodedRows, given: Rows) => StageSteps;
+
+/** Visits a batch that is not empty, in parts if it encodes to many bytes. */
+export function* visitEncoded(batch: Rows, visit: EncodedVisitor): StageSteps {
+  for (let rest = batch; ; yield) {
+    const rows = rest.encoded(SLICE_BYTES);
+    yield* visit(rows, rest);
+    if (rows.count === rest.count) return;
+    rest = rest.cut(rows.count)[1];
+  }
+}
+
 /** Works like `forEachBatch`, on BSON. */
-export function forEachEncoded(source: RowSource, visit: (rows: EncodedRows, given: Rows) => StageSteps): StageSteps {
-  return forEachBatch(source, function* (batch) {
-    for (let rest = batch; ; yield) {
-      const rows = rest.encoded(SLICE_BYTES);
-      yield* visit(rows, rest);
-      if (rows.count === rest.count) return;
-      rest = rest.cut(rows.count)[1];
-    }
-  });
+export function forEachEncoded(source: RowSource, visit: EncodedVisitor): StageSteps {
+  return forEachBatch(source, (rows) => (rows instanceof EncodedRows ? visit(rows, rows) : visitEncoded(rows, visit)));
 }
 
 /** Runs the steps. Closing it runs their `finally` and closes `input`. */
@@ -46,7 +52,7 @@ export class StepSource implements RowSource {
 
   constructor(
     private readonly steps: StageSteps,
-    private readonly input: RowSource,
+    private readonly input: Pick<RowSource, "close">,
   ) {}
 
   next(): MaybePromise<Rows> {

@@ -1,5 +1,5 @@
 // Makes the probe of a join, and tells which keys it can find.
-import { Parameter, type Value } from "../../../base/values.ts";
+import type { Value } from "../../../base/values.ts";
 import type { Condition } from "../../filter/condition.ts";
 import { allOf } from "../../filter/logic.ts";
 import { isComparable } from "../../prepared/parameters.ts";
@@ -14,9 +14,7 @@ export function probeOf(
   rest: Pipeline,
   paths: readonly string[] | undefined,
 ): Probe | undefined {
-  const conditions = keyPaths.map(
-    (path, at): Condition => ({ kind: "compare", path, operator: "$eq", value: new Parameter(at) }),
-  );
+  const conditions: Condition[] = [];
   for (const stage of shared) {
     if (stage.kind !== "match" || stage.search) return undefined;
     conditions.push(conditionOf(stage));

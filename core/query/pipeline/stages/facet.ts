@@ -1,80 +1,120 @@
 // `$facet`. Its pipelines run side by side on one pass over the input.
+import { readInt32 } from "../../../base/decode.ts";
 import { fail } from "../../../base/errors.ts";
-import type { Doc, Value } from "../../../base/values.ts";
+import { type MaybePromise, release } from "../../../base/pace.ts";
+import { rawDocument } from "../../../base/raw.ts";
+import type { Doc, RawValue, Value } from "../../../base/values.ts";
+import { attachMetadata } from "../../annotations.ts";
 import { checkFieldName } from "../../paths.ts";
-import { DecodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
-import { heapSize, MAX_VALUE_BYTES } from "../../spill/budget.ts";
-import type { PipelineParser, Runner, StageDefinition } from "../definition.ts";
-import type { PipelineEnvironment } from "../environment.ts";
+import { DecodedRows, type EncodedRows, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
+import { Tee } from "../../rows/tee.ts";
+import type { PipelineParser, StageDefinition } from "../definition.ts";
 import { requireDoc, requireStages } from "../options.ts";
-import { BATCH_DOCUMENTS, type Batches, batchesOf, generate } from "../source.ts";
+import { BATCH_DOCUMENTS } from "../source.ts";
 import type { Pipeline, StageNode, StageOf } from "../stage.ts";
+import { type StageSteps, StepSource, visitEncoded } from "../steps.ts";
 
-/** Shares a source. It reads and decodes the next batch once every open branch has asked for it. */
-class Tee {
-  private readonly open = new Set<RowSource>();
-  private readonly waiting = new Map<RowSource, (rows: Rows | Promise<Rows>) => void>();
+/** MongoDB's limit for the document that the stage builds. */
+const MAX_RESULT_BYTES = 100 * 1024 * 1024;
 
-  constructor(private readonly input: RowSource) {}
+/** Reads a facet's output without waiting for it, since it may itself be waiting for the other facets to read on. */
+class FacetReader {
+  isWaiting = false;
+  private arrived: Rows | undefined;
+  private failure: { readonly error: unknown } | undefined;
 
-  branch(): RowSource {
-    const { input, open } = this;
-    const branch: RowSource = {
-      get isDone(): boolean {
-        return input.isDone || !open.has(branch);
-      },
-      next: () =>
-        new Promise((resolve) => {
-          this.waiting.set(branch, resolve);
-          this.serve();
-        }),
-      close: () => {
-        this.open.delete(branch);
-        this.waiting.get(branch)?.(NO_ROWS);
-        this.waiting.delete(branch);
-        this.serve();
-      },
-    };
-    this.open.add(branch);
-    return branch;
+  constructor(
+    readonly name: string,
+    readonly source: RowSource,
+    private readonly wake: () => void,
+  ) {}
+
+  get isDone(): boolean {
+    return !this.isWaiting && !this.arrived && !this.failure && this.source.isDone;
   }
 
-  private serve(): void {
-    if (this.waiting.size === 0 || this.waiting.size < this.open.size) return;
-    const batch = Promise.resolve()
-      .then(() => this.input.next(BATCH_DOCUMENTS, SLICE_BYTES))
-      .then((rows) => new DecodedRows(rows.documents()));
-    for (const resolve of this.waiting.values()) resolve(batch);
-    this.waiting.clear();
+  /** Returns the next batch if it is at hand. Otherwise `wake` is called once it is. */
+  poll(): Rows | undefined {
+    const { arrived, failure } = this;
+    if (failure) throw failure.error;
+    this.arrived = undefined;
+    if (arrived || this.isWaiting) return arrived;
+    const next: MaybePromise<Rows> = this.source.next(BATCH_DOCUMENTS, SLICE_BYTES);
+    if (!(next instanceof Promise)) return next;
+    this.isWaiting = true;
+    next.then(
+      (rows) => this.settle(rows, undefined),
+      (error) => this.settle(undefined, { error }),
+    );
+    return undefined;
+  }
+
+  private settle(rows: Rows | undefined, failure: FacetReader["failure"]): void {
+    this.isWaiting = false;
+    this.arrived = rows;
+    this.failure = failure;
+    this.wake();
   }
 }
 
-async function* runFacets(
-  input: RowSource,
-  facets: ReadonlyMap<string, Runner>,
-  environment: PipelineEnvironment,
-): Batches {
-  const tee = new Tee(input);
-  const result = new Map(Array.from(facets.keys(), (name): [string, Doc[]] => [name, []]));
-  let bytes = 0;
-  let failure: { error: unknown } | undefined;
-  const sources = new Map(Array.from(facets, ([name, run]) => [name, run(tee.branch(), environment)]));
-  const collect = async ([name, source]: [string, RowSource]): Promise<void> => {
-    try {
-      for await (const batch of batchesOf(source)) {
-        bytes += heapSize(batch);
-        if (bytes > MAX_VALUE_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
-        result.get(name)?.push(...batch);
-      }
-    } catch (error) {
-      failure ??= { error };
-      // The first failure stops the other facets.
-      await Promise.allSettled(Array.from(sources.values(), (other) => other.close()));
+/** Visits the output of all facets as it comes. The first failure stops the others. */
+function* readFacets(
+  sources: ReadonlyMap<string, RowSource>,
+  visit: (name: string, rows: EncodedRows) => StageSteps,
+): StageSteps {
+  let wake = (): void => {};
+  let readers = Array.from(sources, ([name, source]) => new FacetReader(name, source, () => wake()));
+  while (readers.length > 0) {
+    for (const reader of readers) {
+      const rows = reader.isDone ? undefined : reader.poll();
+      if (rows?.count) yield* visitEncoded(rows, (part) => visit(reader.name, part));
+      // A facet that has reached its limit must not hold back the others.
+      if (reader.isDone) release(() => reader.source.close());
     }
+    readers = readers.filter(({ isDone }) => !isDone);
+    if (readers.length === 0) return;
+    yield readers.every(({ isWaiting }) => isWaiting) ? new Promise<void>((resolve) => (wake = resolve)) : undefined;
+  }
+}
+
+function rawDocuments(rows: EncodedRows): RawValue[] {
+  const { bytes } = rows.compacted();
+  const documents: RawValue[] = [];
+  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) documents.push(rawDocument(bytes, at));
+  return documents;
+}
+
+function* wholeResult(sources: ReadonlyMap<string, RowSource>): StageSteps {
+  const result = new Map(Array.from(sources.keys(), (name): [string, RawValue[]] => [name, []]));
+  let bytes = 0;
+  yield* readFacets(sources, function* (name, rows) {
+    bytes += rows.bytes.length;
+    if (bytes > MAX_RESULT_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
+    for (const document of rawDocuments(rows)) result.get(name)?.push(document);
+    yield;
+  });
+  yield new DecodedRows([result]).encoded();
+}
+
+function partialResults(sources: ReadonlyMap<string, RowSource>): StageSteps {
+  return readFacets(sources, function* (name, rows) {
+    const named = (document: RawValue, at: number): Doc =>
+      attachMetadata(new Map([[name, document]]), rows.metadata.at(at));
+    yield new DecodedRows(rawDocuments(rows).map(named)).encoded();
+  });
+}
+
+/** Returns the stage's output, given that of each of its pipelines. Closing it closes those, and then `input`. */
+export function joinFacets(
+  { isPartial }: StageOf<"facet">,
+  sources: ReadonlyMap<string, RowSource>,
+  input: Pick<RowSource, "close">,
+): RowSource {
+  const close = (): MaybePromise<void> => {
+    for (const source of sources.values()) release(() => source.close());
+    return input.close();
   };
-  await Promise.all(Array.from(sources, collect));
-  if (failure) throw failure.error;
-  yield [result];
+  return new StepSource((isPartial ? partialResults : wholeResult)(sources), { close });
 }
 
 function parseFacet(operand: Value, parseInner: PipelineParser): StageNode {
@@ -91,8 +131,11 @@ function parseFacet(operand: Value, parseInner: PipelineParser): StageNode {
 
 export const FACET: StageDefinition<StageOf<"facet">> = {
   parsers: { $facet: parseFacet },
-  compile({ facets }, context, compileInner) {
-    const runners = new Map(Array.from(facets, ([name, facet]) => [name, compileInner(facet, context)]));
-    return (input, environment) => generate(runFacets(input, runners, environment), input);
+  compile(stage, context, compileInner) {
+    const runners = Array.from(stage.facets, ([name, facet]) => [name, compileInner(facet, context)] as const);
+    return (input, environment) => {
+      const tee = new Tee(input);
+      return joinFacets(stage, new Map(runners.map(([name, run]) => [name, run(tee.branch(), environment)])), input);
+    };
   },
 };

@@ -1,0 +1,65 @@
+// Rewrites that move a stage into the branches beside it, where each collection's indexes and engine can take it on.
+import type { Doc } from "../../base/values.ts";
+import { describePipeline } from "./analysis.ts";
+import { stageSpec } from "./definition.ts";
+import { demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
+
+const ORDERLESS_ACCUMULATORS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
+
+function isOrderlessGroup(stage: Stage | undefined): stage is StageOf<"group"> {
+  return stage?.kind === "group" && stage.fields.every(({ call }) => ORDERLESS_ACCUMULATORS.has(call.operator));
+}
+
+/** Runs what follows a `$unionWith` on each of its sides, if it looks at one document at a time or starts a group. */
+export function distributeOverUnions(pipeline: Pipeline): Pipeline {
+  const stages = [...pipeline];
+  for (let at = stages.length - 2; at >= 0; at--) {
+    for (let unionAt = at; ; unionAt++) {
+      const [union, next] = stages.slice(unionAt, unionAt + 2);
+      if (union.kind !== "unionWith" || !next) break;
+      const isGroup = isOrderlessGroup(next) && next.phase !== "merge";
+      if (!isGroup && !definitionOf(next).distributes) break;
+      const each: Stage = isGroup ? { ...next, phase: "partial" } : next;
+      const merging: Stage[] = isGroup && next.phase === "whole" ? [{ ...next, phase: "merge" }] : [];
+      stages.splice(unionAt, 2, each, withInnerPipeline(union, [...union.pipeline, each]), ...merging);
+    }
+  }
+  return stages;
+}
+
+function withInnerPipeline(union: StageOf<"unionWith">, pipeline: Pipeline): Stage {
+  const shown: Doc = new Map(union.collection && [["coll", union.collection.collection]]);
+  return { ...union, pipeline, spec: stageSpec("$unionWith", shown.set("pipeline", describePipeline(pipeline))) };
+}
+
+/** Moves a `$sort` into a `$facet` whose pipelines each take a page or a total, so that nothing sorts all documents. */
+export function sortWithinFacets(pipeline: Pipeline): Pipeline {
+  const result: Stage[] = [];
+  for (const stage of pipeline) {
+    const sort = result.at(-1);
+    const takesPart = (facet: Pipeline): boolean => isTotal(facet) || demandOf(facet) !== undefined;
+    if (stage.kind === "facet" && sort?.kind === "sort" && [...stage.facets.values()].every(takesPart)) {
+      const sorted = (facet: Pipeline): Pipeline =>
+        isTotal(facet) ? facet : [{ ...sort, limit: demandOf(facet) }, ...facet];
+      result[result.length - 1] = withFacets(stage, sorted);
+    } else {
+      result.push(stage);
+    }
+  }
+  return result;
+}
+
+/** Under a collation, the order would decide how the key of any other group is spelled. */
+function isTotal([first]: Pipeline): boolean {
+  return isOrderlessGroup(first) && first.key.kind === "constant";
+}
+
+export function withFacets(
+  stage: StageOf<"facet">,
+  change: (facet: Pipeline, name: string) => Pipeline,
+): StageOf<"facet"> {
+  const facets = new Map(Array.from(stage.facets, ([name, facet]) => [name, change(facet, name)]));
+  const shown: Doc = new Map(Array.from(facets, ([name, facet]) => [name, describePipeline(facet)]));
+  return { ...stage, facets, spec: stageSpec("$facet", shown) };
+}
