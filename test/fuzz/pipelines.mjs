@@ -59,6 +59,32 @@ function join(random) {
   return { $lookup: { from: "c", ...on, pipeline: [BY_ID, { $project: { _id: 1 } }], as: "x" } };
 }
 
+/** A sub-pipeline that picks by its variables, and whose results are in an order that MongoDB promises. */
+function correlatedJoin(random, paths) {
+  const equality = (name) => ({ $eq: [fieldPath(random), name] });
+  const $expr = random.oneOf(
+    () => equality("$$v"),
+    () => ({ $and: [equality("$$v"), equality("$$w")] }),
+    () => ({ $and: [equality("$$v"), { $ne: [fieldPath(random), random.pick([1, "$$w"])] }] }),
+    () => ({ $in: [fieldPath(random), ["$$v", "$$w"]] }),
+  );
+  const ending = random.pick([
+    [BY_ID],
+    [{ $sort: totalSort(random) }, { $limit: 2 }],
+    [{ $count: "n" }],
+    [BY_ID, { $project: { v: "$$v" } }],
+  ]);
+  const pipeline = [{ $match: { $expr } }, { $match: random.maybe(0.3, () => filter(random, paths)) }, ...ending];
+  const later = random.pick([
+    [],
+    [{ $project: { n: { $size: "$x" }, y: `$x.${namedPath(random)}` } }],
+    [{ $unwind: { path: "$x", preserveNullAndEmptyArrays: true, includeArrayIndex: "y" } }],
+    [{ $match: { x: random.pick([[], { $size: 1 }]) } }, { $count: "n" }],
+  ]);
+  const variables = { v: fieldPath(random), w: fieldPath(random) };
+  return [{ $lookup: { from: "c", let: variables, pipeline, as: "x" } }, ...later];
+}
+
 /** When it sorts by `_id` alone, MongoDB garbles a MinKey or a MaxKey. */
 function sortedGroups(random) {
   const path = fieldPath(random);
@@ -129,6 +155,14 @@ function ending(random, paths) {
       random.oneOf(
         () => ({ stages: [{ $count: "n" }] }),
         () => ({ stages: [join(random)] }),
+        () => ({ stages: correlatedJoin(random, paths) }),
+        () => {
+          const { stages, ...promises } = plainGroup(random);
+          return {
+            stages: [{ $unionWith: { coll: "c", pipeline: middleStages(random, paths) } }, ...stages],
+            ...promises,
+          };
+        },
         () => ({ stages: [windowFields(random)] }),
         () => ({ stages: [{ $unionWith: { coll: "c", pipeline: middleStages(random, paths) } }] }),
         () => ({ stages: [{ $facet: { x: [...middleStages(random, paths), BY_ID], y: [{ $count: "n" }] } }] }),

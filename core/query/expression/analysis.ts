@@ -45,6 +45,10 @@ function collect(node: Expression, into: Dependencies, locals: readonly string[]
     into.runsJavaScript ||= runsJavaScript;
   }
   const children = subexpressionsOf(node);
+  if (node.kind === "call" && node.operator === "$size" && children[0].kind === "path" && children[0].path !== "") {
+    into.paths.add(`${children[0].path}.`);
+    return;
+  }
   const defined = node.kind === "call" ? node.variables : undefined;
   for (let i = 0; i < children.length; i++) {
     collect(children[i], into, defined && i === children.length - 1 ? [...locals, ...defined] : locals);
@@ -55,11 +59,12 @@ export function readsDocument(expression: Expression): boolean {
   return expression.kind === "path" || subexpressionsOf(expression).some(readsDocument);
 }
 
-/** Adds the path of a filter or a sort. It is cut before a number, which may pick an element. */
-export function addQueryPath(path: string, into: Dependencies): void {
+/** Adds the path of a filter or a sort. It is cut before a number, which may pick an element.
+ * With `onlyCounts`, the elements of an array there are not read. */
+export function addQueryPath(path: string, into: Dependencies, onlyCounts = false): void {
   const parts = splitPath(path);
   const end = parts.findIndex((part, depth) => depth > 0 && (part === "" || positionOf(part) >= 0));
-  into.paths.add(end < 0 ? path : parts.slice(0, end).join("."));
+  into.paths.add(end >= 0 ? parts.slice(0, end).join(".") : onlyCounts ? `${path}.` : path);
 }
 
 /** Returns the top-level fields of the paths, or undefined if one of them is the whole document. */

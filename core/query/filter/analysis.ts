@@ -3,7 +3,7 @@
 import { fail } from "../../base/errors.ts";
 import { addQueryPath, type Dependencies, dependenciesOf, noDependencies } from "../expression/analysis.ts";
 import { NEAR_OPERATORS, NEAR_SEARCH } from "../geo/near.ts";
-import type { Condition } from "./condition.ts";
+import type { Condition, PathCondition } from "./condition.ts";
 
 export type NearCondition = Extract<Condition, { kind: "near" | "nearSearch" }>;
 
@@ -25,7 +25,7 @@ export function conditionDependencies(condition: Condition, into = noDependencie
   } else if (condition.kind === "not") {
     conditionDependencies(condition.child, into);
   } else if ("path" in condition) {
-    addQueryPath(condition.path, into);
+    addQueryPath(condition.path, into, countsElements(condition));
     if (condition.kind === "region" || condition.kind === "near") into.operators.add(condition.operator);
   } else if (condition.kind === "nearSearch") {
     into.operators.add(NEAR_SEARCH);
@@ -38,6 +38,12 @@ export function conditionDependencies(condition: Condition, into = noDependencie
     into.isVolatile ||= condition.kind === "where" || condition.kind === "sampleRate";
   }
   return into;
+}
+
+/** Returns true if the condition asks how long an array is, and not what is in it. */
+function countsElements(condition: PathCondition): boolean {
+  if (condition.kind !== "compare") return condition.kind === "size";
+  return condition.operator === "$eq" && Array.isArray(condition.value) && condition.value.length === 0;
 }
 
 /** Refuses a `$meta` that nothing provides. Only a whole command can tell: the half of a pipeline that merges cannot. */

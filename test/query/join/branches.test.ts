@@ -16,7 +16,9 @@ async function openItems(shards?: number): Promise<Collection> {
   const client = await openClient(shards);
   const items = client.db("app").collection("items");
   if (shards) await shard(client, client.db("app"), "items", { _id: "hashed" });
-  await items.insertMany(numbered(COUNT, (_id) => ({ _id, kind: _id % 5 || null, n: (_id * 7919) % COUNT, tags: [_id % 3, 7] })));
+  await items.insertMany(
+    numbered(COUNT, (_id) => ({ _id, kind: _id % 5 || null, n: (_id * 7919) % COUNT, tags: [_id % 3, 7] })),
+  );
   await items.createIndex({ n: 1 });
   return items;
 }
@@ -24,7 +26,10 @@ async function openItems(shards?: number): Promise<Collection> {
 describe.each([undefined, 2])("on %s shards", (shards) => {
   const FACETS: [front: Document[], facets: Record<string, Document[]>][] = [
     [[{ $match: { n: { $gte: 10 } } }, { $sort: { n: -1 } }], { total: TOTAL, page: PAGE }],
-    [[{ $match: { kind: { $ne: 1 } } }], { total: TOTAL, groups: GROUPS, page: [{ $sort: { n: 1 } }, ...PAGE, JOINED] }],
+    [
+      [{ $match: { kind: { $ne: 1 } } }],
+      { total: TOTAL, groups: GROUPS, page: [{ $sort: { n: 1 } }, ...PAGE, JOINED] },
+    ],
     [[], { tags: [{ $unwind: "$tags" }, { $sortByCount: "$tags" }, BY_ID], none: [{ $match: { n: -1 } }, ...TOTAL] }],
     [[{ $match: { n: { $lt: 9 } } }], { all: [BY_ID], total: TOTAL }],
     [[{ $set: { n: { $add: ["$n", 1] } } }], { few: [{ $match: { n: { $lt: 4 } } }, BY_ID], groups: GROUPS }],
@@ -34,7 +39,8 @@ describe.each([undefined, 2])("on %s shards", (shards) => {
     const items = await openItems(shards);
     for (const [front, facets] of FACETS) {
       const expected: Document = {};
-      for (const [name, stages] of Object.entries(facets)) expected[name] = await items.aggregate([...front, ...stages], EXACT).toArray();
+      for (const [name, stages] of Object.entries(facets))
+        expected[name] = await items.aggregate([...front, ...stages], EXACT).toArray();
       expect(textOf(await items.aggregate([...front, { $facet: facets }], EXACT).toArray())).toBe(textOf([expected]));
     }
   });
@@ -55,7 +61,9 @@ describe.each([undefined, 2])("on %s shards", (shards) => {
 test("a facet's filter does not change the order of its input", async () => {
   const items = await openItems();
   const facets = { some: [{ $match: { n: { $lt: 100 } } }, { $limit: 5 }], total: TOTAL };
-  expect(await items.aggregate([{ $facet: facets }]).toArray()).toEqual(await items.aggregate([BARRIER, { $facet: facets }]).toArray());
+  expect(await items.aggregate([{ $facet: facets }]).toArray()).toEqual(
+    await items.aggregate([BARRIER, { $facet: facets }]).toArray(),
+  );
 });
 
 test("a page and a total along an index do not read every document", async () => {
@@ -70,7 +78,10 @@ test("facets agree with each other when documents are deleted while they run", a
   const items = await openItems();
   const ids = [{ $group: { _id: "$_id" } }, ...TOTAL];
   // The cursor opens the pipeline, which reads no further until it is asked for a batch.
-  const { cursor } = await items.db.command({ aggregate: "items", pipeline: [{ $facet: { ids, total: TOTAL } }], cursor: { batchSize: 0 } }, { promoteLongs: false });
+  const { cursor } = await items.db.command(
+    { aggregate: "items", pipeline: [{ $facet: { ids, total: TOTAL } }], cursor: { batchSize: 0 } },
+    { promoteLongs: false },
+  );
   await items.deleteMany({ kind: 1 });
   const more = await items.db.command({ getMore: cursor.id, collection: "items" });
   expect(more.cursor.nextBatch).toEqual([{ ids: [{ n: COUNT }], total: [{ n: COUNT }] }]);

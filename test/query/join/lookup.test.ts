@@ -15,8 +15,22 @@ const collections = fc.constantFrom(PLAIN, [...PLAIN, ...ODD], [...PLAIN, ...ODD
   const document = fc.record({ a: value, b: fc.constantFrom(1, 2, "a", null), c: value }, { requiredKeys: [] });
   return fc.array(document, { minLength: 8, maxLength: 16 });
 });
-const indexes = fc.constantFrom<Document[]>([], [{ a: 1 }], [{ a: -1, n: 1 }], [{ b: 1, a: 1 }], [{ "a.x": 1 }], [{ a: 1, b: 1, n: -1 }]);
-const fixedFilters = fc.constantFrom<Document>({}, { b: 1 }, { n: { $gt: 3 } }, { c: /a|b/i }, { $expr: { $ne: ["$b", 2] } }, { n: { $bitsAllSet: 1 } });
+const indexes = fc.constantFrom<Document[]>(
+  [],
+  [{ a: 1 }],
+  [{ a: -1, n: 1 }],
+  [{ b: 1, a: 1 }],
+  [{ "a.x": 1 }],
+  [{ a: 1, b: 1, n: -1 }],
+);
+const fixedFilters = fc.constantFrom<Document>(
+  {},
+  { b: 1 },
+  { n: { $gt: 3 } },
+  { c: /a|b/i },
+  { $expr: { $ne: ["$b", 2] } },
+  { n: { $bitsAllSet: 1 } },
+);
 const endings = fc.constantFrom<Document[]>(
   [],
   [{ $project: { n: 1, _id: 0 } }],
@@ -60,9 +74,17 @@ const forms = fc.constantFrom(
 );
 
 /** The copies make several batches, and the later ones have keys that the first lacks. */
-async function fill(db: Db, locals: Document[], foreigners: Document[], keys: Document[], options: Document): Promise<void> {
+async function fill(
+  db: Db,
+  locals: Document[],
+  foreigners: Document[],
+  keys: Document[],
+  options: Document,
+): Promise<void> {
   await db.collection("foreign").insertMany(foreigners.map((fields, n) => ({ _id: n, n, ...fields })));
-  await db.collection("local").insertMany(numbered(140, (i) => ({ _id: i, ...locals[i < 128 ? i % 3 : i % locals.length] })));
+  await db
+    .collection("local")
+    .insertMany(numbered(140, (i) => ({ _id: i, ...locals[i < 128 ? i % 3 : i % locals.length] })));
   for (const key of keys) await db.collection("foreign").createIndex(key, options);
 }
 
@@ -71,24 +93,42 @@ test.each([undefined, 3])("a lookup gives what a query for each document gives, 
   const joins = fc.array(fc.tuple(forms, fixedFilters, endings), { minLength: 3, maxLength: 3 });
   const collations = fc.constantFrom({}, {}, { collation: { locale: "en", strength: 2 } });
   let run = 0;
-  const property = fc.asyncProperty(collections, collections, indexes, joins, collations, async (locals, foreigners, keys, cases, options) => {
-    const db = client.db(`run${run++}`);
-    if (shards) await shard(client, db, "foreign", { _id: "hashed" });
-    await fill(db, locals, foreigners, keys, options);
-    for (const [form, fixed, ending] of cases) {
-      const first = form.expression ? { $and: [{ $expr: form.expression }, fixed] } : fixed;
-      const $lookup = { from: "foreign", as: "r", let: { a: "$a", b: "$b" }, ...form.fields, pipeline: [{ $match: first }, ...ending] };
-      const joined = await db.collection("local").aggregate([{ $lookup }], { ...options, ...EXACT }).toArray();
-      expect(joined).toHaveLength(140);
-      for (const { r, ...local } of joined.slice(124)) {
-        const variable = (name: string): unknown => (name in local ? { $literal: local[name] } : "$$REMOVE");
-        const settings = { ...options, ...EXACT, let: { a: variable("a"), b: variable("b") }, hint: { $natural: 1 } };
-        const alone = db.collection("foreign").aggregate([{ $match: form.filter(local) }, { $match: fixed }, ...ending], settings);
-        expect(sortedTexts(r), textOf(local)).toEqual(sortedTexts(await alone.toArray()));
+  const property = fc.asyncProperty(
+    collections,
+    collections,
+    indexes,
+    joins,
+    collations,
+    async (locals, foreigners, keys, cases, options) => {
+      const db = client.db(`run${run++}`);
+      if (shards) await shard(client, db, "foreign", { _id: "hashed" });
+      await fill(db, locals, foreigners, keys, options);
+      for (const [form, fixed, ending] of cases) {
+        const first = form.expression ? { $and: [{ $expr: form.expression }, fixed] } : fixed;
+        const $lookup = {
+          from: "foreign",
+          as: "r",
+          let: { a: "$a", b: "$b" },
+          ...form.fields,
+          pipeline: [{ $match: first }, ...ending],
+        };
+        const joined = await db
+          .collection("local")
+          .aggregate([{ $lookup }], { ...options, ...EXACT })
+          .toArray();
+        expect(joined).toHaveLength(140);
+        for (const { r, ...local } of joined.slice(124)) {
+          const variable = (name: string): unknown => (name in local ? { $literal: local[name] } : "$$REMOVE");
+          const settings = { ...options, ...EXACT, let: { a: variable("a"), b: variable("b") }, hint: { $natural: 1 } };
+          const alone = db
+            .collection("foreign")
+            .aggregate([{ $match: form.filter(local) }, { $match: fixed }, ...ending], settings);
+          expect(sortedTexts(r), textOf(local)).toEqual(sortedTexts(await alone.toArray()));
+        }
       }
-    }
-    await db.dropDatabase();
-  });
+      await db.dropDatabase();
+    },
+  );
   await fc.assert(property, RUNS);
 });
 
@@ -99,17 +139,27 @@ describe("with 20 customers and 2,000 orders", () => {
   async function openShop(): Promise<Db> {
     const db = (await openClient()).db("shop");
     await db.collection("customers").insertMany(numbered(20, (_id) => ({ _id })));
-    await db.collection("orders").insertMany(numbered(2000, (_id) => ({ _id, customer: _id % 20, at: _id, parts: [{ x: 1, y: 2 }, 3] })));
+    await db
+      .collection("orders")
+      .insertMany(numbered(2000, (_id) => ({ _id, customer: _id % 20, at: _id, parts: [{ x: 1, y: 2 }, 3] })));
     await db.collection("orders").createIndex({ customer: 1, at: 1 });
     return db;
   }
 
-  const run = (db: Db, pipeline: Document[]): Promise<Document[]> => db.collection("customers").aggregate(pipeline).toArray();
+  const run = (db: Db, pipeline: Document[]): Promise<Document[]> =>
+    db.collection("customers").aggregate(pipeline).toArray();
 
   test("the latest order of each is all that is read, also with a filter after the join", async () => {
     const db = await openShop();
-    const $lookup = { from: "orders", let: { id: "$_id" }, pipeline: [OWN, { $sort: { at: -1 } }, { $limit: 1 }], as: "r" };
-    const [found, examined] = await examining(db, () => run(db, [{ $match: { _id: { $gte: 0 } } }, { $lookup }, { $match: { "r.at": { $gt: 1997 } } }]));
+    const $lookup = {
+      from: "orders",
+      let: { id: "$_id" },
+      pipeline: [OWN, { $sort: { at: -1 } }, { $limit: 1 }],
+      as: "r",
+    };
+    const [found, examined] = await examining(db, () =>
+      run(db, [{ $match: { _id: { $gte: 0 } } }, { $lookup }, { $match: { "r.at": { $gt: 1997 } } }]),
+    );
     expect(found.map(({ r }) => r[0].at)).toEqual([1998, 1999]);
     expect(examined.documents).toBe(20 + 20);
   });
@@ -144,12 +194,17 @@ describe("with 20 customers and 2,000 orders", () => {
   test("a list that is no array fails as $in does", async () => {
     const db = await openShop();
     const pipeline = [{ $match: { $expr: { $in: ["$_id", "$$ids"] } } }];
-    await expect(run(db, [{ $lookup: { from: "orders", let: { ids: "$_id" }, pipeline, as: "r" } }])).rejects.toMatchObject({ code: 40081 });
+    await expect(
+      run(db, [{ $lookup: { from: "orders", let: { ids: "$_id" }, pipeline, as: "r" } }]),
+    ).rejects.toMatchObject({ code: 40081 });
   });
 
   test("a nested join reads each of its documents once", async () => {
     const db = await openShop();
-    const pipeline = [{ $limit: 1 }, { $lookup: { from: "orders", localField: "parts.x", foreignField: "_id", as: "s" } }];
+    const pipeline = [
+      { $limit: 1 },
+      { $lookup: { from: "orders", localField: "parts.x", foreignField: "_id", as: "s" } },
+    ];
     const [found, examined] = await examining(db, () => run(db, [{ $lookup: { ...BY_CUSTOMER, pipeline } }]));
     expect(found.map(({ r }) => r[0].s[0]._id)).toEqual(Array(20).fill(1));
     expect(examined.documents).toBe(20 + 20 + 1);
@@ -158,7 +213,14 @@ describe("with 20 customers and 2,000 orders", () => {
   test("a search of a long chain finds each link at its depth", async () => {
     const db = await openShop();
     await db.collection("links").insertMany(numbered(300, (_id) => ({ _id, next: [(_id + 1) % 300, null] })));
-    const $graphLookup = { from: "links", startWith: "$_id", connectFromField: "next", connectToField: "_id", depthField: "d", as: "r" };
+    const $graphLookup = {
+      from: "links",
+      startWith: "$_id",
+      connectFromField: "next",
+      connectToField: "_id",
+      depthField: "d",
+      as: "r",
+    };
     const found = await run(db, [{ $graphLookup }, { $project: { "r.d": 1, "r._id": 1 } }]);
     expect(found).toEqual(numbered(20, (_id) => ({ _id, r: numbered(300, (d) => ({ _id: (_id + d) % 300, d })) })));
   });

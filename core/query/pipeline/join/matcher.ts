@@ -3,10 +3,9 @@
 import { readInt32 } from "../../../base/decode.ts";
 import { rawDocument } from "../../../base/raw.ts";
 import { type Doc, firstName, type Value } from "../../../base/values.ts";
-import type { QueryContext } from "../../context.ts";
+import type { QueryContext, VariableCell } from "../../context.ts";
 import { noDependencies } from "../../expression/analysis.ts";
 import type { Result } from "../../expression/operands.ts";
-import type { VariableCell } from "../../expression/operator.ts";
 import type { RowEvaluator } from "../../expression/row-evaluator.ts";
 import { conditionDependencies } from "../../filter/analysis.ts";
 import type { EncodedRows, RowSource, Rows } from "../../rows/rows.ts";
@@ -141,7 +140,7 @@ class Matcher {
     const { stage, runFixedRest, compileInner } = this.lookup;
     const candidates = this.join.read(positions);
     if (stage.varies === "nothing") return runFixedRest(candidates, this.inner);
-    if (stage.varies !== "all") return compileInner(stage.rest, this.contextWith(values))(candidates, this.inner);
+    if (stage.varies === "rest") return compileInner(stage.rest, this.contextWith(values))(candidates, this.inner);
     this.runWithCells ??= this.compileWithCells();
     let at = 0;
     for (const cell of this.cells.values()) cell.value = values[at++];
@@ -152,7 +151,7 @@ class Matcher {
   private compileWithCells(): Runner {
     const { stage, context, compileInner } = this.lookup;
     for (const name of stage.bindings.keys()) this.cells.set(name, { value: undefined });
-    return compileInner(stage.rest, context);
+    return compileInner(stage.rest, { ...context, cells: this.cells });
   }
 
   private runWhole({ keys, values }: Local): StageSteps<RowSource> {
@@ -169,7 +168,8 @@ class Matcher {
     const variables = new Map(context.variables);
     let at = 0;
     for (const name of stage.bindings.keys()) variables.set(name, values[at++] as Value);
-    return { ...context, variables };
+    // An outer lookup has cells only if this stage reads none of them, but one could hide a variable of the same name.
+    return { ...context, variables, cells: undefined };
   }
 
   /** Returns true if a query for each document, such as one for a range, is likely to beat filtering all of them. */

@@ -3,7 +3,7 @@ import { decode, readInt32 } from "../../../base/decode.ts";
 import { fail } from "../../../base/errors.ts";
 import { decoded } from "../../../base/raw.ts";
 import type { Doc, RawValue, Value } from "../../../base/values.ts";
-import { attachMetadata, editable } from "../../annotations.ts";
+import { attachMetadata, editable, holdsPlaceholders } from "../../annotations.ts";
 import { pathsOverlap, setNested } from "../../paths.ts";
 import { DocumentEditor } from "../../projection/editor.ts";
 import { DecodedRows, EncodedRows, NO_ROWS, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
@@ -61,7 +61,8 @@ export class JoinOutput {
   /** `input` is the encoded form of the leading rows of `given`. */
   startBatch(input: EncodedRows, given: Rows): void {
     this.input = input;
-    this.originals = given instanceof EncodedRows ? undefined : given.documents();
+    this.originals =
+      given instanceof EncodedRows || !given.documents().some(holdsPlaceholders) ? undefined : given.documents();
     this.index = this.at = 0;
   }
 

@@ -1,7 +1,7 @@
 // `$lookup`. The folder join/ has how it is optimized and how it runs.
 import { fail } from "../../../base/errors.ts";
 import type { Doc, Value } from "../../../base/values.ts";
-import type { QueryContext } from "../../context.ts";
+import { keepsPlace, type QueryContext } from "../../context.ts";
 import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { parseExpression } from "../../expression/parse.ts";
@@ -90,7 +90,7 @@ function compileLookup(stage: Lookup, context: QueryContext, compileInner: Pipel
     compileInner,
     identity: stage.isConstant ? stage : undefined,
     fields: compileFields(stage, context),
-    layout: new JoinLayout(as, unwind, context.placeholders !== undefined),
+    layout: new JoinLayout(as, unwind, keepsPlace(context, as[as.length - 1])),
     local: on && "local" in on ? new PathReader(on.local) : undefined,
     runFixedRest: compileInner(rest, standIns),
     evaluator: evaluated.length > 0 ? new RowEvaluator(evaluated, context) : undefined,
