@@ -25,6 +25,7 @@ export function inputPaths(pipeline: Pipeline, outputPaths: ReadonlySet<string> 
 
 function pathsBefore(after: ReadonlySet<string>, stage: Stage): ReadonlySet<string> {
   if (stage.kind === "facet") return new Set(subPipelinesOf(stage).flatMap((facet) => [...inputPaths(facet)]));
+  if (stage.kind === "group" && stage.phase === "merge") return new Set([""]);
   const { paths } = stageDependencies([stage]);
   const replaced = definitionOf(stage).replaces?.(stage);
   if (replaced === "all") return paths;

@@ -16,6 +16,7 @@ import { compileSort, type Sort } from "../../query/sort.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import type { AggregateRequest } from "../messages.ts";
+import { openFacets } from "./facet-scans.ts";
 import { openRows } from "./find.ts";
 import { type PipelinePlan, planPipeline } from "./pipeline-plan.ts";
 import { collatorOf } from "./prepared-plans.ts";
@@ -69,7 +70,9 @@ function mayGiveOrder({ indexes }: Collection, { query: { sort } }: PipelinePlan
 function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: AggregateRequest): RowSource {
   const { ns, allowDiskUse = true, mergeSort } = request;
   const { stages, pushdown, paths, fields } = plan;
-  if (stages.length === 0) return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined });
+  if (stages.length === 0) {
+    return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined, paths: request.paths });
+  }
   const checkInterrupt = (): void => query.context.job.checkInterrupt();
   const environment = localEnvironment({
     db: ns.slice(0, ns.indexOf(".")),
@@ -77,6 +80,10 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
     allowDiskUse,
     checkInterrupt,
   });
+  if (stages[0].kind === "facet") {
+    const facets = { query, request, stages, run, environment, prepare: prepareAggregation };
+    return openFacets(facets, openRows(query, { allowDiskUse, paths }));
+  }
   const isOneScan = query.collection && (!plan.query.sort || (query.plan.sorted && !query.plan.mergeInputs));
   if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
   if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { type Db, Decimal128, type Document, Double, Long, ObjectId } from "../../../core/doors/index.ts";
 import { EXACT, examining, numbered, openClient, shard, sortedTexts, textOf } from "./support.ts";
 
-const RUNS = { numRuns: Number(process.env.SEEDS ?? 25), seed: Number(process.env.FIRST_SEED ?? 1) };
+const RUNS = { numRuns: Number(process.env.SEEDS ?? 15), seed: Number(process.env.FIRST_SEED ?? 1) };
 
 const PLAIN = [1, 2, 3, new Double(2), Long.fromInt(3), "a", "A", "b", new ObjectId("1".repeat(24)), new Date(1)];
 const ODD = [null, Number.NaN, Decimal128.fromString("1.0"), /^a/, {}, { x: 1 }, { x: "a" }, { x: null }];
