@@ -30,9 +30,6 @@ const decoders = new Array<ShapeDecoder>(SLOTS).fill(noShape);
 const candidates = new Int32Array(SLOTS);
 const sightings = new Int32Array(SLOTS);
 const sharedHint: ShapeHint = { slot: 0 };
-const float = new Float64Array(1);
-const floatHalves = new Int32Array(float.buffer);
-const LOW_HALF = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 0 : 1;
 
 /** The form of the constructor that `bson` itself decodes with. It copies the bytes without making a view of them. */
 const ObjectIdAt = ObjectId as new (bytes: Uint8Array, at: number) => ObjectId;
@@ -43,9 +40,22 @@ const LENIENT: BSONSerializeOptions = { ...DEFAULT_BSON_OPTIONS, enableUtf8Valid
 let mayGenerate = true;
 let readAnyText: TextReader = readValidText;
 
-/** Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `hint`. */
-export function decodeObject(bytes: Buffer, start: number, options: BSONSerializeOptions, hint = sharedHint): Document {
-  if (options === DEFAULT_BSON_OPTIONS || readsByDefault(options)) return readObject(bytes, start, hint);
+export function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/**
+ * Decodes the document at `start`. A caller that keeps seeing one shape saves a look-up by keeping a `hint`, and one
+ * that has many documents in the same bytes keeps their `view`.
+ */
+export function decodeObject(
+  bytes: Buffer,
+  start: number,
+  options: BSONSerializeOptions,
+  hint = sharedHint,
+  view = viewOf(bytes),
+): Document {
+  if (options === DEFAULT_BSON_OPTIONS || readsByDefault(options)) return readObject(bytes, view, start, hint);
   const copy = copyDocument(bytes, start);
   if (options.raw) return copy;
   return deserialize(copy, { ...options, validation: { utf8: options.enableUtf8Validation !== false } });
@@ -85,16 +95,16 @@ function copyDocument(bytes: Buffer, start: number): Buffer {
   return copyBytes(bytes, start, readInt32(bytes, start));
 }
 
-function readObject(bytes: Buffer, start: number, hint: ShapeHint): object {
-  return decoders[hint.slot](bytes, start) ?? readOtherShape(bytes, start, hint);
+function readObject(bytes: Buffer, view: DataView, start: number, hint: ShapeHint): object {
+  return decoders[hint.slot](bytes, view, start) ?? readOtherShape(bytes, view, start, hint);
 }
 
-function readOtherShape(bytes: Buffer, start: number, hint: ShapeHint): object {
-  if (!mayGenerate) return readFields(bytes, start);
+function readOtherShape(bytes: Buffer, view: DataView, start: number, hint: ShapeHint): object {
+  if (!mayGenerate) return readFields(bytes, view, start);
   const hash = shapeHash(bytes, start);
   const slot = (hash ^ (hash >>> 15)) & (SLOTS - 1);
   hint.slot = slot;
-  const object = decoders[slot](bytes, start);
+  const object = decoders[slot](bytes, view, start);
   if (object) {
     // A decoder in use keeps its slot against a shape that collides with it.
     sightings[slot] = 0;
@@ -103,14 +113,13 @@ function readOtherShape(bytes: Buffer, start: number, hint: ShapeHint): object {
   sightings[slot] = candidates[slot] === hash ? sightings[slot] + 1 : 1;
   candidates[slot] = hash;
   if (sightings[slot] === SIGHTINGS_TO_GENERATE) learnShape(bytes, start, slot);
-  return readFields(bytes, start);
+  return readFields(bytes, view, start);
 }
 
 function learnShape(bytes: Buffer, start: number, slot: number): void {
   try {
     if (readAnyText === readValidText) readAnyText = generateTextReader(readValidText);
-    decoders[slot] =
-      generateDecoder(bytes, start, { readText: readAnyText, readDouble, readDate, readValue }) ?? decoders[slot];
+    decoders[slot] = generateDecoder(bytes, start, { readText: readAnyText, readDate, readValue }) ?? decoders[slot];
   } catch (error) {
     if ((error as Error).name !== "EvalError") throw error;
     mayGenerate = false;
@@ -125,18 +134,18 @@ function shapeHash(bytes: Buffer, start: number): number {
   return hash;
 }
 
-function readFields(bytes: Buffer, start: number): object {
+function readFields(bytes: Buffer, view: DataView, start: number): object {
   const object: Record<string, unknown> = {};
   for (const field = new FieldCursor(bytes, start); field.next(); ) {
     const name = field.name();
     if (isSpecialName(name)) return deserialize(copyDocument(bytes, start));
-    object[name] = readValue(bytes, field.type, field.valueAt, sharedHint);
+    object[name] = readValue(bytes, view, field.type, field.valueAt, sharedHint);
   }
   return object;
 }
 
 /** Steps by hand, as the generated decoders do: a cursor would add a quarter to the time of a document with arrays. */
-function readArray(bytes: Buffer, start: number, hint: ShapeHint): unknown[] {
+function readArray(bytes: Buffer, view: DataView, start: number, hint: ShapeHint): unknown[] {
   const items: unknown[] = [];
   for (let at = start + 4; bytes[at]; ) {
     const type = bytes[at];
@@ -145,7 +154,7 @@ function readArray(bytes: Buffer, start: number, hint: ShapeHint): unknown[] {
       at = valueAt + 4 + readInt32(bytes, valueAt);
       items.push(readAnyText(bytes, valueAt + 4, at - 1));
     } else {
-      items.push(readValue(bytes, type, valueAt, hint));
+      items.push(readValue(bytes, view, type, valueAt, hint));
       at = valueAt + valueSize(bytes, type, valueAt);
     }
   }
@@ -156,25 +165,19 @@ function readString(bytes: Buffer, at: number): string {
   return readAnyText(bytes, at + 4, at + 3 + readInt32(bytes, at));
 }
 
-function readDouble(bytes: Buffer, at: number): number {
-  floatHalves[LOW_HALF] = readInt32(bytes, at);
-  floatHalves[1 - LOW_HALF] = readInt32(bytes, at + 4);
-  return float[0];
-}
-
 /** The result is rounded beyond 2^53. */
-function readInt64(bytes: Buffer, at: number): number {
-  return readInt32(bytes, at + 4) * 2 ** 32 + (readInt32(bytes, at) >>> 0);
+function readInt64(view: DataView, at: number): number {
+  return view.getInt32(at + 4, true) * 2 ** 32 + view.getUint32(at, true);
 }
 
-function readDate(bytes: Buffer, at: number): Date {
-  return new Date(readInt64(bytes, at));
+function readDate(view: DataView, at: number): Date {
+  return new Date(readInt64(view, at));
 }
 
-function readLong(bytes: Buffer, at: number): number | Long {
-  const value = readInt64(bytes, at);
+function readLong(view: DataView, at: number): number | Long {
+  const value = readInt64(view, at);
   if (Number.isSafeInteger(value)) return value;
-  const long = new Long(readInt32(bytes, at), readInt32(bytes, at + 4));
+  const long = new Long(view.getInt32(at, true), view.getInt32(at + 4, true));
   return Math.abs(value) === 2 ** 53 && long.equals(value) ? value : long;
 }
 
@@ -186,28 +189,28 @@ function readBinary(bytes: Buffer, at: number): unknown {
   return subtype === Binary.SUBTYPE_UUID && length === UUID_BYTES ? new UUID(content) : new Binary(content, subtype);
 }
 
-function readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): unknown {
+function readValue(bytes: Buffer, view: DataView, type: number, at: number, hint: ShapeHint): unknown {
   switch (type) {
     case BsonType.string:
       return readString(bytes, at);
     case BsonType.int:
       return readInt32(bytes, at);
     case BsonType.double:
-      return readDouble(bytes, at);
+      return view.getFloat64(at, true);
     case BsonType.object:
-      return readObject(bytes, at, hint);
+      return readObject(bytes, view, at, hint);
     case BsonType.array:
-      return readArray(bytes, at, hint);
+      return readArray(bytes, view, at, hint);
     case BsonType.objectId:
       return new ObjectIdAt(bytes, at);
     case BsonType.date:
-      return readDate(bytes, at);
+      return readDate(view, at);
     case BsonType.bool:
       return bytes[at] !== 0;
     case BsonType.null:
       return null;
     case BsonType.long:
-      return readLong(bytes, at);
+      return readLong(view, at);
     case BsonType.decimal:
       return new Decimal128(copyBytes(bytes, at, DECIMAL_BYTES));
     case BsonType.binData:

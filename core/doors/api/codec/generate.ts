@@ -1,7 +1,7 @@
 // Generates a decoder for one shape of document: its field names, in order. V8 then builds each object with a known
 // hidden class, and never makes or hashes a name.
 //
-// Names stay data. They are compared as byte values, and enter the source only as string literals in which every
+// Names stay data. They are compared as numbers, and enter the source only as string literals in which every
 // character is a \u escape, so that no name can end its literal. (Computed keys would cost four times as much.)
 import { FieldCursor, valueSize } from "../../../base/decode.ts";
 import { BsonType } from "../../../base/values.ts";
@@ -12,27 +12,25 @@ export interface ShapeHint {
 }
 
 /** Returns undefined if the document at `start` has another shape. */
-export type ShapeDecoder = (bytes: Buffer, start: number) => object | undefined;
+export type ShapeDecoder = (bytes: Buffer, view: DataView, start: number) => object | undefined;
 export type TextReader = (bytes: Buffer, start: number, end: number) => string;
 
 export interface Readers {
   readText: TextReader;
-  readDouble(bytes: Buffer, at: number): number;
-  readDate(bytes: Buffer, at: number): Date;
-  readValue(bytes: Buffer, type: number, at: number, hint: ShapeHint): unknown;
+  readDate(view: DataView, at: number): Date;
+  readValue(bytes: Buffer, view: DataView, type: number, at: number, hint: ShapeHint): unknown;
 }
 
 const MAX_FIELDS = 128;
 const MAX_NAME_BYTES = 2048;
 const SHORT_TEXT_BYTES = 24;
 
-/** The read is spelled out, because a wide shape uses up what V8 is willing to inline. */
-const INT32 = "(b[@] | b[@ + 1] << 8 | b[@ + 2] << 16 | b[@ + 3] << 24)";
+const INT32 = "v.getInt32(@, true)";
 /** Expressions for the size and the value at position `@`, for the types that are worth predicting. */
 const PREDICTED: Record<number, { size: string; value?: string }> = {
   [BsonType.int]: { size: "4", value: INT32 },
-  [BsonType.double]: { size: "8", value: "readDouble(b, @)" },
-  [BsonType.date]: { size: "8", value: "readDate(b, @)" },
+  [BsonType.double]: { size: "8", value: "v.getFloat64(@, true)" },
+  [BsonType.date]: { size: "8", value: "readDate(v, @)" },
   [BsonType.bool]: { size: "1", value: "b[@] !== 0" },
   [BsonType.string]: { size: `4 + ${INT32}`, value: `readText(b, @ + 4, @ + 3 + ${INT32})` },
   [BsonType.object]: { size: INT32 },
@@ -59,9 +57,10 @@ export function generateDecoder(bytes: Buffer, start: number, readers: Readers):
   }
   // The whole shape is checked before any value is decoded, or misses at each level of nesting would multiply.
   const source = `"use strict";
-    const { valueSize, readText, readDouble, readDate, readValue } = readers;
+    const { valueSize, readText, readDate, readValue } = readers;
     ${constants.join("\n")}
-    return function decodeShape(b, start) {
+    return function decodeShape(b, v, start) {
+      const end = start + v.getInt32(start, true);
       let p = start + 4;
       ${checks.join("\n")}
       return b[p] === 0 ? { ${fields.join(",\n")} } : undefined;
@@ -79,17 +78,25 @@ function stringLiteral(text: string): string {
   return `"${escapes.join("")}"`;
 }
 
-function checkSource(i: number, type: number, name: Uint8Array): string {
-  const differences = Array.from(name, (byte, offset) => `b[p + ${offset + 1}] !== ${byte}`);
+/** Compares four bytes at a time, since the time that V8 takes to optimize a decoder grows with its comparisons. */
+function differencesFrom(name: Buffer): string[] {
+  if (name.length < 4) return Array.from(name, (byte, offset) => `b[p + ${offset + 1}] !== ${byte}`);
+  return Array.from({ length: Math.ceil(name.length / 4) }, (_, word) => {
+    const offset = Math.min(4 * word, name.length - 4);
+    return `v.getInt32(p + ${offset + 1}, true) !== ${name.readInt32LE(offset)}`;
+  });
+}
+
+function checkSource(i: number, type: number, name: Buffer): string {
   const anySize = `valueSize(b, t${i}, a${i})`;
   const size = PREDICTED[type]?.size.replaceAll("@", `a${i}`);
   return `const t${i} = b[p], a${i} = p + ${name.length + 1};
-    if (t${i} === 0 || ${differences.join(" || ")}) return undefined;
+    if (a${i} >= end || ${differencesFrom(name).join(" || ")}) return undefined;
     p = a${i} + (${size ? `t${i} === ${type} ? ${size} : ${anySize}` : anySize});`;
 }
 
 function valueSource(i: number, type: number): string {
-  const anyValue = `readValue(b, t${i}, a${i}, s${i})`;
+  const anyValue = `readValue(b, v, t${i}, a${i}, s${i})`;
   const value = PREDICTED[type]?.value?.replaceAll("@", `a${i}`);
   return value ? `t${i} === ${type} ? ${value} : ${anyValue}` : anyValue;
 }

@@ -11,7 +11,7 @@ import { doc } from "../../../base/values.ts";
 import { collectionOf } from "../../../cluster/config/namespace.ts";
 import { type CursorOptions, commandBody } from "../call-options.ts";
 import { DEFAULT_BSON_OPTIONS } from "../codec/bson-options.ts";
-import { decodeObject } from "../codec/decoder.ts";
+import { decodeObject, viewOf } from "../codec/decoder.ts";
 import {
   invalidArgument,
   MongoAPIError,
@@ -49,6 +49,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   private pausing: Promise<void> | undefined;
   private bytesSincePause = 0;
   private bytes = EMPTY_BATCH.bytes;
+  private view: DataView | undefined;
   private position = 0;
   private remaining = 0;
   /** While `toArray` reads, this many documents take about `DRAIN_BYTES`. */
@@ -161,8 +162,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     if (this.isKilled) return;
     this.isKilled = true;
     this.abortListener?.cancel();
-    this.remaining = 0;
-    this.bytes = EMPTY_BATCH.bytes;
+    this.dropBatch();
     // The first reply brings the id to kill. A getMore is not waited for, because it may be waiting for data.
     if (!this.reply) await this.fetching?.catch(() => {});
     await this.kill();
@@ -264,12 +264,18 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
   }
 
   private decodeNext(): Document {
-    const { bytes, position } = this;
+    const { bytes, view, position } = this;
     const size = readInt32(bytes, position);
     this.position += size;
     this.bytesSincePause += size + DOCUMENT_COST_BYTES;
-    if (--this.remaining === 0) this.bytes = EMPTY_BATCH.bytes;
-    return decodeObject(bytes, position, this.bson, this.site);
+    if (--this.remaining === 0) this.dropBatch();
+    return decodeObject(bytes, position, this.bson, this.site, view);
+  }
+
+  private dropBatch(): void {
+    this.remaining = 0;
+    this.bytes = EMPTY_BATCH.bytes;
+    this.view = undefined;
   }
 
   private take(): T {
@@ -329,6 +335,7 @@ export abstract class AbstractCursor<T = Document, Options extends CursorOptions
     if (this.isKilled) return;
     this.closeOnAbort();
     this.bytes = cursor.batch.bytes;
+    this.view = viewOf(this.bytes);
     this.position = 0;
     this.remaining = cursor.batch.count;
     this.bson = (this.running as Scope).bson;
