@@ -69,6 +69,7 @@ function order<T extends number | bigint>(left: T, right: T): number {
 /** Returns a negative number, zero or a positive one. A missing value ranks with `undefined`, below null. */
 export function compareValues(left: Value | undefined, right: Value | undefined, collator?: Collator): number {
   if (typeof left === "number" && typeof right === "number") return compareNumbers(left, right);
+  if (typeof left === "string" && typeof right === "string") return compareStrings(left, right, collator);
   const type = typeOf(left);
   const byRank = RANKS[type] - typeRank(right);
   if (byRank !== 0) return byRank;

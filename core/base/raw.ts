@@ -87,27 +87,36 @@ export function hasName(bytes: Buffer, start: number, name: Uint8Array): boolean
   return true;
 }
 
-/** Returns the lazy value of a raw document's first field of this encoded name. */
-export function rawField({ bytes, at: documentAt }: RawValue, name: Uint8Array): Value | undefined {
+/** Returns where the document's first field of this encoded name starts, or -1. */
+export function findField(bytes: Buffer, documentAt: number, name: Uint8Array): number {
   const first = name[0];
   for (let at = documentAt + 4, type = bytes[at]; type !== 0; type = bytes[at]) {
-    if (bytes[at + 1] === first && hasName(bytes, at, name)) return lazyValue(bytes, type, at + 1 + name.length);
+    if (bytes[at + 1] === first && hasName(bytes, at, name)) return at;
     const valueAt = nameEnd(bytes, at + 1) + 1;
     at = valueAt + valueSize(bytes, type, valueAt);
   }
-  return undefined;
+  return -1;
+}
+
+/** Returns the lazy value of a raw document's first field of this encoded name. */
+export function rawField({ bytes, at }: RawValue, name: Uint8Array): Value | undefined {
+  const start = findField(bytes, at, name);
+  return start < 0 ? undefined : lazyValue(bytes, bytes[start], start + 1 + name.length);
 }
 
 /** A name to look up in documents, decoded or raw. */
 export class FieldName {
-  private encoded: Buffer | undefined = undefined;
+  private bytes: Buffer | undefined = undefined;
 
   constructor(readonly text: string) {}
 
+  get encoded(): Buffer {
+    this.bytes ??= encodeName(this.text);
+    return this.bytes;
+  }
+
   /** Returns the field's value, which is lazy if the document is raw. */
   in(document: Doc | RawValue): Value | undefined {
-    if (document instanceof Map) return document.get(this.text);
-    this.encoded ??= encodeName(this.text);
-    return rawField(document, this.encoded);
+    return document instanceof Map ? document.get(this.text) : rawField(document, this.encoded);
   }
 }

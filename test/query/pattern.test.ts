@@ -59,7 +59,7 @@ test("hard patterns end with an answer or a named limit", () => {
 });
 
 test("every way of running a pattern agrees with backtracking", () => {
-  const repeatable = fc.constantFrom("a", "b", ".", "\\s", "[^a]", "(a|ab)", "(b*)", "(?:a$|\\n)");
+  const repeatable = fc.constantFrom("a", "b", ".", "\\s", "[^a]", "(a|ab)", "(b*)", "(ab?)", "😀", "(?:a$|\\n)");
   const repeated = fc.tuple(repeatable, fc.constantFrom("", "", "*", "+?", "?", "{1,2}")).map((pair) => pair.join(""));
   const piece = fc.oneof(repeated, repeated, fc.constantFrom("^", "$", "\\b", "|"));
   const sources = fc.string({ unit: piece, maxLength: 5 });

@@ -28,11 +28,19 @@ import {
 } from "./operator.ts";
 import { argumentOf, type OperatorCall } from "./tree.ts";
 
-const MAX_SEARCHED_ITEMS = 16;
+const FEW_ITEMS = 16;
 
 function elementAt(array: Result, index: Result, name: string): Result {
   if (isNullish(array) || isNullish(index)) return null;
   return expectArray(array, 28689, `${name}'s input`).at(expectInt32(index, 28691, "$arrayElemAt's index"));
+}
+
+export function concatenated(arrays: readonly Value[][]): Value[] {
+  // The built-in is slow to start, but quicker than a loop over many items.
+  if (arrays.some((array) => array.length > FEW_ITEMS)) return ([] as Value[]).concat(...arrays);
+  const items: Value[] = [];
+  for (const array of arrays) for (const item of array) items.push(item);
+  return items;
 }
 
 function concatArrays(values: Result[], name: string): Result {
@@ -41,7 +49,7 @@ function concatArrays(values: Result[], name: string): Result {
     if (isNullish(value)) return null;
     size.addElements(expectArray(value, 28664, "Each operand of $concatArrays"));
   }
-  return size.finish(([] as Value[]).concat(...(values as Value[][])));
+  return size.finish(concatenated(values as Value[][]));
 }
 
 function indexOfArray(values: Result[], _name: string, { collator }: Collating): Result {
@@ -64,7 +72,7 @@ function endElement(index: number): Operator {
 
 function compileIn([input, list]: Evaluator[], _name: string, { collator }: Compiler): Evaluator {
   const fixed = list.constant?.value;
-  if (Array.isArray(fixed) && fixed.length > MAX_SEARCHED_ITEMS) {
+  if (Array.isArray(fixed) && fixed.length > FEW_ITEMS) {
     const members = lazy(() => ValueIndex.of(fixed, collator));
     return (doc) => members().find(input(doc)) >= 0;
   }
@@ -158,5 +166,5 @@ export const ARRAY_OPERATORS: OperatorTable = {
     lower: inEngine("size"),
   },
   $slice: moving(untilNull(2, 3, slice, 2), 0),
-  $zip: { parse: parseZip, compile: compileZip, defersErrors: true },
+  $zip: moving({ parse: parseZip, compile: compileZip, defersErrors: true }),
 };

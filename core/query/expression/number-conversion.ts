@@ -8,6 +8,7 @@ import { exactInteger, wholePart } from "../numbers/rounding.ts";
 
 export type NumberType = "int" | "long" | "double" | "decimal";
 
+const PLAIN_INT = /^-?\d{1,9}$/;
 const FRACTIONAL = /^([-+]?)(?=\.?\d)(\d*)(?:\.(\d*))?(?:e([-+]?\d+))?$/i;
 const NOT_FINITE = /^([-+]?)(?:(inf|infinity)|nan)$/i;
 const BASES = new Map([
@@ -47,6 +48,7 @@ export function convertNumber(value: Numeric, type: NumberType): Numeric {
 }
 
 function parseInteger(text: string, type: NumberType, base: number): Numeric {
+  if (base === 10 && PLAIN_INT.test(text)) return convertNumber(Number(text) | 0, type);
   const { prefix, digits } = BASES.get(base) ?? cannot(text, type, "the base is unknown");
   const unsigned = text.replace(/^[-+]/, "").replace(/^0+(?=.)/, "");
   if (unsigned.length > MAX_DIGITS || !digits.test(unsigned)) cannot(text, type, "it is not a whole number in range");

@@ -1,6 +1,6 @@
 // The operators that search text for a pattern: the $regex family, $split and $replace.
 import { fail } from "../../base/errors.ts";
-import { type Doc, isNullish, doc as makeDoc, Regex, type Value } from "../../base/values.ts";
+import { type Doc, isNullish, Regex, type Value } from "../../base/values.ts";
 import { compilePattern, findText } from "../pattern/pattern.ts";
 import type { Pattern } from "../pattern/syntax.ts";
 import { fold } from "../slicing.ts";
@@ -66,7 +66,8 @@ function foldMatches<State>(
 }
 
 function describeMatch({ start, end, groups }: Match, text: string, idx: number): Doc {
-  return makeDoc({ match: text.slice(start, end), idx, captures: groups.map((group) => group ?? null) });
+  const captures = groups.map((group) => group ?? null);
+  return new Map<string, Value>().set("match", text.slice(start, end)).set("idx", idx).set("captures", captures);
 }
 
 function findFirst(pattern: Pattern, text: string): Value {
@@ -112,6 +113,18 @@ function splitByPattern(finder: Finder, text: string): Value[] {
   return pieces.concat(text.slice(from));
 }
 
+/** The built-in `split` is slow to start. The separator is not empty. */
+function splitByText(text: string, separator: string): string[] {
+  const pieces: string[] = [];
+  let from = 0;
+  for (let at = findText(text, separator); at >= 0; at = findText(text, separator, from)) {
+    pieces.push(text.slice(from, at));
+    from = at + separator.length;
+  }
+  pieces.push(text.slice(from));
+  return pieces;
+}
+
 function compileSplit([input, delimiter]: Evaluator[]): Evaluator {
   const finderOf = rememberLast((value) => readFinder(value, 40086, "$split's second argument"));
   return (doc) => {
@@ -122,7 +135,7 @@ function compileSplit([input, delimiter]: Evaluator[]): Evaluator {
     if (separator === "") fail(40087, "$split requires a non-empty separator");
     if (typeof separator !== "string" || text.length > MAX_UNSLICED_LENGTH)
       return splitByPattern(finderOf(separator), text);
-    return text.split(separator);
+    return splitByText(text, separator);
   };
 }
 

@@ -3,6 +3,7 @@ import { type Collator, compareValues, valuesEqual } from "../../base/compare.ts
 import { isNullish, isTruthy, type Value } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
 import { fold, select } from "../slicing.ts";
+import { concatenated } from "./array.ts";
 import { withinLimits } from "./limits.ts";
 import { expectArray, type Result } from "./operands.ts";
 import {
@@ -16,10 +17,26 @@ import {
   untilNull,
 } from "./operator.ts";
 
+/** A shorter array is sorted sooner than it is remembered. A longer one is sorted in slices, which a replay must repeat. */
+const MIN_REMEMBERED_ITEMS = 6;
+const MAX_REMEMBERED_ITEMS = 1024;
+
+const knownSets = new WeakMap<Value[], { set: Value[]; collator: Collator | undefined }>();
+
 /** Returns the distinct items in order. Of equal items, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
   const ordered = sorted(items, (left, right) => compareValues(left, right, collator));
   return select(ordered, (item, index) => index === 0 || !valuesEqual(ordered[index - 1], item, collator));
+}
+
+/** Works like `sortedSet`, and remembers the result for an array that is likely to be a constant. */
+function knownSet(items: Value[], collator: Collator | undefined): Value[] {
+  if (items.length < MIN_REMEMBERED_ITEMS || items.length > MAX_REMEMBERED_ITEMS) return sortedSet(items, collator);
+  const known = knownSets.get(items);
+  if (known && known.collator === collator) return known.set;
+  const set = sortedSet(items, collator);
+  knownSets.set(items, { set, collator });
+  return set;
 }
 
 /** Returns the item's position in a sorted set, or -1. */
@@ -47,20 +64,20 @@ function readArrays(values: Result[], code: number, name: string): Value[][] | u
 
 function union(values: Result[], name: string, { collator }: Collating): Result {
   const arrays = readArrays(values, 17043, name);
-  return arrays ? withinLimits(sortedSet(([] as Value[]).concat(...arrays), collator), name) : null;
+  return arrays ? withinLimits(sortedSet(concatenated(arrays), collator), name) : null;
 }
 
 function intersection(values: Result[], name: string, { collator }: Collating): Result {
-  const sets = readArrays(values, 17047, name)?.map((array) => sortedSet(array, collator));
+  const sets = readArrays(values, 17047, name)?.map((array) => knownSet(array, collator));
   if (!sets) return null;
-  const [smallest = [], ...others] = sets.sort((left, right) => left.length - right.length);
-  return select(smallest, (item) => others.every((set) => positionIn(set, item, collator) >= 0));
+  const smallest = sets.reduce((least, set) => (set.length < least.length ? set : least), sets[0] ?? []);
+  return select(smallest, (item) => sets.every((set) => set === smallest || positionIn(set, item, collator) >= 0));
 }
 
 function difference(left: Result, right: Result, _name: string, { collator }: Collating): Result {
   if (isNullish(left) || isNullish(right)) return null;
   const items = expectArray(left, 17048, "$setDifference's first operand");
-  const excluded = sortedSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
+  const excluded = knownSet(expectArray(right, 17049, "$setDifference's second operand"), collator);
   const remaining = select(items, (item) => positionIn(excluded, item, collator) < 0);
   const firsts = sortedSet(remaining, collator);
   const { kept } = fold(
@@ -77,15 +94,14 @@ function difference(left: Result, right: Result, _name: string, { collator }: Co
 }
 
 function equals(values: Result[], _name: string, { collator }: Collating): Result {
-  const setOf = (value: Result): Value[] =>
-    sortedSet(expectArray(value, 17044, "Each operand of $setEquals"), collator);
+  const setOf = (value: Result): Value[] => knownSet(expectArray(value, 17044, "Each operand of $setEquals"), collator);
   const first = setOf(values[0]);
   return values.slice(1).every((value) => valuesEqual(first, setOf(value), collator));
 }
 
 function isSubset([left, right]: Result[], _name: string, { collator }: Collating): Result {
   const items = expectArray(left, 17046, "$setIsSubset's first operand");
-  const set = sortedSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
+  const set = knownSet(expectArray(right, 17042, "$setIsSubset's second operand"), collator);
   return select(items, (item) => positionIn(set, item, collator) < 0).length === 0;
 }
 

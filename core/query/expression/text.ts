@@ -32,7 +32,10 @@ import { compileDateFormat, isoDate } from "./date-text.ts";
 import { checkBuiltSize, ELEMENT_BYTES } from "./limits.ts";
 import { type Result, textOf } from "./operands.ts";
 
+const LOW_SURROGATE = /[\udc00-\udfff]/;
+
 export function countCodePoints(text: string, start = 0, end = text.length): number {
+  if (end - start === text.length && !LOW_SURROGATE.test(text)) return text.length;
   let count = 0;
   for (let i = start; i < end; i++) if ((text.charCodeAt(i) & 0xfc00) !== 0xdc00) count++;
   return count;
@@ -47,6 +50,8 @@ export function skipCodePoints(text: string, start: number, count: number): numb
 
 /** Formats like C's `%g`, with an exponent when that is below -4 or at least `digits`. The number comes rounded. */
 function generalNotation(rounded: number, digits: number): string {
+  const size = Math.abs(rounded);
+  if (size >= 1e-4 && size < 1e6) return String(rounded);
   if (rounded === 0) return Object.is(rounded, -0) ? "-0" : "0";
   const [mantissa, power] = rounded.toExponential().split("e");
   const exponent = Number(power);

@@ -5,6 +5,7 @@ import type { Regex } from "../../base/values.ts";
 import { automatonPattern } from "./automaton.ts";
 import { backtrack, backtrackingPattern } from "./backtracker.ts";
 import type { CharacterSet } from "./character-set.ts";
+import { nativePattern } from "./native.ts";
 import { parsePattern } from "./parser.ts";
 import { compileProgram } from "./program.ts";
 import { stateTable } from "./state-table.ts";
@@ -69,7 +70,7 @@ function compile(source: string, flags: string): Compiled {
   if (Buffer.byteLength(source) > MAX_PATTERN_BYTES) invalid(`it is longer than ${MAX_PATTERN_BYTES} bytes`);
   const syntax = parsePattern(source, flags);
   const literal = leadingLiteral(syntax.root, onlyCharacter);
-  const pattern = literal?.whole ? literalPattern(literal) : generalPattern(syntax, literal);
+  const pattern = literal?.whole ? literalPattern(literal) : nativePattern(syntax, generalPattern(syntax, literal));
   const table = lazy(() => stateTable(syntax.root));
   return { literal, foldedLiteral: leadingLiteral(syntax.root, foldedCharacter), table, pattern };
 }

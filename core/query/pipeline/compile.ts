@@ -2,11 +2,12 @@
 import { assert } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { splitPath } from "../paths.ts";
 import { isPlainProjection } from "../projection/parse.ts";
 import { stageDependencies } from "./analysis.ts";
 import type { Runner } from "./definition.ts";
 import { PacedSource } from "./source.ts";
-import { allStages, type Pipeline, type Stage } from "./stage.ts";
+import { allStages, type Path, type Pipeline, type Stage } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { compileReshaping } from "./stages/reshaping.ts";
 
@@ -50,11 +51,37 @@ function contextsOf(pipeline: Pipeline, context: QueryContext, startsAsStored = 
   return pipeline.map((stage, at) => {
     const placeholders = at >= lastFilling || stage.kind === "group" ? undefined : isAsStored ? "computed" : "all";
     isAsStored &&= PASSING_STAGES.has(stage.kind) || (stage.kind === "project" && isPlainProjection(stage.projection));
-    return placeholders === context.placeholders ? context : { ...context, placeholders };
+    if (!placeholders && !context.placeholders) return context;
+    const isFilledLater = (name: string): boolean => pipeline.slice(at + 1).some((later) => mayFillName(later, name));
+    return { ...context, placeholders, isFilledLater };
   });
 }
 
 function mayFill(stage: Stage): boolean {
   const adds = FILLING_STAGES.has(stage.kind) || (stage.kind === "project" && stage.projection.kind === "addFields");
   return adds || stageDependencies(allStages([stage])).operators.has("$setField");
+}
+
+function mayFillName(stage: Stage, name: string): boolean {
+  if (!mayFill(stage)) return false;
+  if (stageDependencies(allStages([stage])).operators.has("$setField")) return true;
+  return pathsSetBy(stage)?.some((path) => path.includes(name)) ?? true;
+}
+
+/** Returns undefined if that could be any path. */
+function pathsSetBy(stage: Stage): Path[] | undefined {
+  switch (stage.kind) {
+    case "project":
+      return stage.projection.fields.map(({ path }) => splitPath(path));
+    case "unwind":
+      return [stage.path, stage.indexPath ?? []];
+    case "lookup":
+      return [stage.as, stage.unwind?.indexPath ?? []];
+    case "graphLookup":
+      return [stage.as];
+    case "window":
+      return stage.outputs.map(({ path }) => path);
+    default:
+      return undefined;
+  }
 }

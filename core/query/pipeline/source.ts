@@ -60,6 +60,10 @@ export class PacedSource implements RowSource {
     return NO_ROWS;
   }
 
+  allowReuse(): void {
+    this.input.allowReuse?.();
+  }
+
   close(): MaybePromise<void> {
     if (this.isClosed) return;
     this.isClosed = true;

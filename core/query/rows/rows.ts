@@ -21,6 +21,11 @@ export interface RowSource {
    * larger, and it may be empty, which is a time to let the event loop turn.
    */
   next(wanted: number, roomBytes: number): MaybePromise<Rows>;
+  /**
+   * Promises that the reader keeps no part of a batch's bytes once it asks for the next. The source may then write them
+   * all into the same memory, since fresh memory costs more than most stages do.
+   */
+  allowReuse?(): void;
   close(): MaybePromise<void>;
 }
 

@@ -2,8 +2,9 @@
 //
 // Names stay data: they are compared as byte values, and no character of one enters the source. The common types are
 // spelled out, because V8 inlines only so much into one function.
-import { encodeName } from "../../../base/raw.ts";
-import { BsonType } from "../../../base/values.ts";
+import { decodeValue, nameEnd, valueSize } from "../../../base/decode.ts";
+import { encodeName, findField, lazyValue } from "../../../base/raw.ts";
+import { BsonType, type Value } from "../../../base/values.ts";
 import type { Source } from "./coder.ts";
 
 function int32(bytes: Source, at: Source): Source {
@@ -46,12 +47,12 @@ export class Place {
     return place;
   }
 
-  /** Returns the source of the value. `otherwise` gives it, lazily, if it is not there. */
+  /** Returns the source of the value. `otherwise` gives it if it is not there. */
   read(isLazy: boolean, otherwise: Source): Source {
     const { bytes, type, at } = this;
     const stored = `${type} === ${BsonType.int} ? ${int32(bytes, at)} : ${type} !== 0 ?`;
     if (isLazy) return `${stored} lazyValue(${bytes}, ${type}, ${at}) : ${otherwise}`;
-    return `${this.value} ??= ${stored} decodeValue(${bytes}, ${type}, ${at}) : decoded(${otherwise})`;
+    return `${this.value} ??= ${stored} decodeValue(${bytes}, ${type}, ${at}) : ${otherwise}`;
   }
 
   /** Returns the statement that points this place at a lazy value, if that is raw and its fields are wanted. */
@@ -83,4 +84,36 @@ function caseOf(name: Uint8Array, { bytes, type, at }: Place): Source {
   const tests = Array.from(name, (byte, i) => `${i === 0 ? "c" : `${bytes}[p + ${i}]`} === ${byte}`);
   return `if (${tests.join(" && ")} && ${type} === 0) {
 ${type} = t; ${at} = p += ${name.length}; if (--left === 0) break; }`;
+}
+
+/** A path of an expression, which is followed on bytes with nothing made on the way. */
+export class RawPath {
+  private readonly names: readonly Buffer[];
+
+  constructor(
+    parts: readonly string[],
+    private readonly isLazy: boolean,
+  ) {
+    this.names = parts.map(encodeName);
+  }
+
+  /** Does what `followPath` does, from the value of this type at `at`, which `depth` parts have led to. */
+  follow(bytes: Buffer, type: number, at: number, depth: number): Value | undefined {
+    if (depth === this.names.length) return this.isLazy ? lazyValue(bytes, type, at) : decodeValue(bytes, type, at);
+    if (type === BsonType.array) return this.followInArray(bytes, at, depth);
+    const name = this.names[depth];
+    const start = type === BsonType.object ? findField(bytes, at, name) : -1;
+    return start < 0 ? undefined : this.follow(bytes, bytes[start], start + 1 + name.length, depth + 1);
+  }
+
+  private followInArray(bytes: Buffer, arrayAt: number, depth: number): Value[] {
+    const found: Value[] = [];
+    for (let at = arrayAt + 4, type = bytes[at]; type !== 0; type = bytes[at]) {
+      const valueAt = nameEnd(bytes, at + 1) + 1;
+      const value = type === BsonType.object ? this.follow(bytes, type, valueAt, depth) : undefined;
+      if (value !== undefined) found.push(value);
+      at = valueAt + valueSize(bytes, type, valueAt);
+    }
+    return found;
+  }
 }

@@ -12,7 +12,7 @@ import { assert } from "../../../base/errors.ts";
 import { elementsOrDecoded, encodeName } from "../../../base/raw.ts";
 import { BsonType, type Doc, isTruthy } from "../../../base/values.ts";
 import { keepsPlace, type QueryContext, type VariableCell } from "../../context.ts";
-import { namesOf } from "../../paths.ts";
+import { namesOf, splitPath } from "../../paths.ts";
 import { dependenciesOf, noDependencies } from "../analysis.ts";
 import { compileObject, type FoldedParts, foldedPartsOf, followPath } from "../compile.ts";
 import { withinLimits } from "../limits.ts";
@@ -22,7 +22,7 @@ import { findOperator } from "../operators.ts";
 import { type Expression, type OperatorCall, subexpressionsOf } from "../tree.ts";
 import { instantiate, mayGenerate } from "./cache.ts";
 import type { Binding, Callee, Coder, ElementVisitor, Source } from "./coder.ts";
-import { Place, sizeOf } from "./fields.ts";
+import { Place, RawPath, sizeOf } from "./fields.ts";
 import { buildObject } from "./objects.ts";
 
 /** Evaluates the document that starts at `at`, and puts each expression's value in its place in `values`. */
@@ -141,8 +141,7 @@ class ProgramWriter implements Coder {
   }
 
   callSlow(callee: Callee, ...args: Source[]): Source {
-    const isTimed = ++this.slowCalls % UNTIMED_CALLS === 0 || this.loopDepth > 0;
-    return isTimed ? `(checkAttempt(), ${this.call(callee, ...args)})` : this.call(callee, ...args);
+    return this.timed(this.call(callee, ...args));
   }
 
   variable(initial: Source): Source {
@@ -162,6 +161,10 @@ class ProgramWriter implements Coder {
   }
 
   private readonly newName = (): Source => `x${this.names++}`;
+
+  private timed(call: Source): Source {
+    return ++this.slowCalls % UNTIMED_CALLS === 0 || this.loopDepth > 0 ? `(checkAttempt(), ${call})` : call;
+  }
 
   private newPlace(bytes: Source): Place {
     const place = new Place(this.variable(bytes), this.newName);
@@ -220,9 +223,14 @@ ${place.findFields()}`,
     const names = namesOf(path);
     const places = [start.place];
     for (const { text } of names) places.push(places[places.length - 1].field(text));
-    const [parent, last] = places.slice(-2);
-    const followed = this.callSlow(followPath, start.read(true), this.datum(names), "0");
-    return last.read(isLazy, `${parent.type} === ${BsonType.object} ? undefined : ${followed}`);
+    const general = this.callSlow(followPath, start.read(true), this.datum(names), "0");
+    let otherwise = `${start.place.type} === ${BsonType.object} ? undefined : ${isLazy ? general : `decoded(${general})`}`;
+    if (names.length > 1) {
+      const { bytes, type, at } = places[1];
+      const raw = this.datum(new RawPath(splitPath(path), isLazy));
+      otherwise = `${type} !== 0 ? ${this.timed(`${raw}.follow(${bytes}, ${type}, ${at}, 1)`)} : ${otherwise}`;
+    }
+    return places[names.length].read(isLazy, otherwise);
   }
 
   private object(names: readonly string[], args: readonly Expression[], isLazy: boolean): Source {
@@ -276,6 +284,6 @@ class Located implements Binding {
   ) {}
 
   read(isLazy: boolean): Source {
-    return `(${this.place.read(isLazy, this.lazy)})`;
+    return `(${this.place.read(isLazy, isLazy ? this.lazy : `decoded(${this.lazy})`)})`;
   }
 }

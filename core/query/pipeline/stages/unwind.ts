@@ -1,9 +1,10 @@
 // `$unwind`, which emits a document for each element of an array.
 
 import { nameEnd, readInt32, valueSize } from "../../../base/decode.ts";
+import { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
-import { type FieldName, hasFields, isRaw, lazyValue, rawDocument, rawSize } from "../../../base/raw.ts";
-import { BsonType, type Doc, isDoc, isNullish, typeName, type Value } from "../../../base/values.ts";
+import { type FieldName, isRaw, rawDocument, rawSize } from "../../../base/raw.ts";
+import { BsonType, type Doc, isDoc, isNullish, type RawValue, typeName, type Value } from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
 import { keepsPlace, type QueryContext } from "../../context.ts";
 import { getNested, namesOf, parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
@@ -59,82 +60,118 @@ function* unwindEach(unwinding: Unwinding, batch: Doc[]): Expansion {
 /** What unwinds the bytes of any batch. */
 interface UnwindTools {
   readonly names: readonly FieldName[];
-  /** The editors take the element and the index. One sets both, and the other only the index. */
-  readonly setElement: DocumentEditor;
+  readonly indexNames: readonly FieldName[] | undefined;
+  /** The editors take the field's value and the index. One sets both, and the other only the index. */
+  readonly setBoth: DocumentEditor;
   readonly setIndex: DocumentEditor;
   readonly preservesEmpty: boolean;
-  readonly hasIndex: boolean;
   /** True if the place of an empty array must be kept, which bytes cannot do. */
   readonly keepsPlace: boolean;
 }
 
+const NO_ELEMENT = [undefined, null];
+const FIRST_INDEX = [undefined, 0n];
+
+/** Each row of an array is a copy of one document, the template, with an element in the array's place. */
 class UnwindPass extends BytesPass {
-  private readonly values: (Value | undefined)[] = [undefined, null];
+  private template: RawValue;
+  private array: RawValue;
+  /** Where the objects that hold the array start, and where its index lies, in the template's bytes. */
+  private readonly holders: number[] = [];
+  private indexAt = 0;
   /** Where the next element starts, or 0 between two documents. */
   private elementAt = 0;
   private position = 0;
+  private scratch: BsonWriter | undefined;
 
   constructor(
     rows: EncodedRows,
     private readonly tools: UnwindTools,
   ) {
     super(rows);
+    this.template = this.array = rawDocument(rows.bytes);
   }
 
-  protected step(): Outcome {
-    if (this.elementAt > 0) return this.nextElement();
+  protected step(writer: BsonWriter): Outcome {
+    if (this.elementAt > 0) return this.nextElement(writer);
     const { bytes } = this.rows;
-    const { names, preservesEmpty, setElement, setIndex } = this.tools;
-    let value: Value | undefined = rawDocument(bytes, this.at);
-    for (const name of names) value = hasFields(value) ? name.in(value) : undefined;
+    const { names, preservesEmpty, setBoth, setIndex } = this.tools;
+    const document = rawDocument(bytes, this.at);
+    const value = this.locate(document, names);
     if (!isRaw(value, BsonType.array)) {
-      if (preservesEmpty || !isNullish(value)) this.emit(setIndex, undefined, null);
+      if (preservesEmpty || !isNullish(value)) setIndex.write(writer, bytes, this.at, NO_ELEMENT);
     } else if (bytes[value.at + 4] !== 0) {
-      if (readInt32(bytes, this.at) - rawSize(value) > MAX_REPEATED_BYTES) return "refused";
-      this.elementAt = value.at + 4;
-      this.position = 0;
-      return this.nextElement();
+      if (rawSize(document) - rawSize(value) > MAX_REPEATED_BYTES) return "refused";
+      this.startArray(document, value);
+      return this.nextElement(writer);
     } else if (preservesEmpty) {
       if (this.tools.keepsPlace) return "refused";
-      this.emit(setElement, undefined, null);
+      setBoth.write(writer, bytes, this.at, NO_ELEMENT);
     }
     return "finished";
   }
 
-  private nextElement(): Outcome {
-    const { bytes } = this.rows;
-    const { setElement, hasIndex } = this.tools;
+  /** Returns the value at a path through objects, and notes them in `holders`. */
+  private locate(document: RawValue, names: readonly FieldName[]): Value | undefined {
+    let value: Value | undefined = document;
+    for (let depth = 0; depth < names.length; depth++) {
+      if (!isRaw(value, BsonType.object)) return undefined;
+      this.holders[depth] = value.at;
+      value = names[depth].in(value);
+    }
+    return value;
+  }
+
+  private startArray(document: RawValue, array: RawValue): void {
+    const { names, indexNames, setIndex } = this.tools;
+    this.template = document;
+    this.array = array;
+    if (indexNames) {
+      this.scratch ??= new BsonWriter(1024);
+      setIndex.write(this.scratch.reset(), document.bytes, document.at, FIRST_INDEX);
+      this.template = rawDocument(this.scratch.bytes);
+      this.indexAt = (this.locate(this.template, indexNames) as RawValue).at;
+      this.array = this.locate(this.template, names) as RawValue;
+    }
+    this.elementAt = this.array.at + 4;
+    this.position = 0;
+  }
+
+  private nextElement(writer: BsonWriter): Outcome {
+    const { template, array, holders } = this;
+    const { bytes } = template;
+    const { names } = this.tools;
     const type = bytes[this.elementAt];
     const valueAt = nameEnd(bytes, this.elementAt + 1) + 1;
-    this.emit(setElement, lazyValue(bytes, type, valueAt), hasIndex ? BigInt(this.position++) : null);
     const end = valueAt + valueSize(bytes, type, valueAt);
+    const arrayEnd = array.at + readInt32(bytes, array.at);
+    const shift = writer.length - template.at;
+    this.scratch?.setInt32(this.indexAt, this.position++);
+    writer.copy(bytes, template.at, array.at);
+    writer.copy(bytes, valueAt, end);
+    writer.copy(bytes, arrayEnd, template.at + readInt32(bytes, template.at));
+    writer.bytes[shift + array.at - names[names.length - 1].encoded.length - 1] = type;
+    const growth = end - valueAt - (arrayEnd - array.at);
+    for (let depth = 0; depth < names.length; depth++) {
+      writer.setInt32(shift + holders[depth], readInt32(bytes, holders[depth]) + growth);
+    }
     this.elementAt = bytes[end] === 0 ? 0 : end;
     return this.elementAt > 0 ? "unfinished" : "finished";
   }
-
-  private emit(editor: DocumentEditor, element: Value | undefined, index: Value): void {
-    const { values } = this;
-    values[0] = element;
-    values[1] = index;
-    editor.write(this.output.writer, this.rows.bytes, this.at, values);
-    this.endRow();
-  }
 }
 
-function unwindingOnBytes(
-  { path, indexPath, preservesEmpty }: Unwinding,
-  context: QueryContext,
-): PassStarter | undefined {
+function unwindingOnBytes(stage: Unwinding, context: QueryContext): PassStarter | undefined {
+  const { path, indexPath, preservesEmpty } = stage;
   if (indexPath && pathsOverlap(path.join("."), indexPath.join("."))) return undefined;
-  const setElement = new DocumentEditor("put").set(path, 0);
+  const setBoth = new DocumentEditor("put").set(path, 0);
   const setIndex = new DocumentEditor("put");
-  if (indexPath) for (const editor of [setElement, setIndex]) editor.set(indexPath, 1);
+  if (indexPath) for (const editor of [setBoth, setIndex]) editor.set(indexPath, 1);
   const tools: UnwindTools = {
     names: namesOf(path.join(".")),
-    setElement,
+    indexNames: indexPath && namesOf(indexPath.join(".")),
+    setBoth,
     setIndex,
     preservesEmpty,
-    hasIndex: indexPath !== undefined,
     keepsPlace: keepsPlace(context, path[path.length - 1]),
   };
   return (rows) => new UnwindPass(rows, tools);
