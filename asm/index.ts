@@ -3,12 +3,13 @@ export { validateDocuments, validationOffset, validationProblem } from "./bson/v
 export { findRecord, readRecords } from "./collection/read";
 export { freeTable, newTable } from "./collection/table";
 export { countInsertable, deleteRecords, insertDocuments, replaceDocument, writeObstacle } from "./collection/write";
+export { setCachePages } from "./columns/registry";
 export { livePages, moveLeaf, packLeaf, treeLimit } from "./compact";
 export { outputLength, outputStart, reserveInput } from "./exchange";
 export { cachedPage } from "./image";
 export { arrangeDocuments, encodeKey, encodeKeys, hashValue, placeDocuments, placeValue } from "./kernel";
 export { freeBounds, newBounds } from "./keys/bounds";
-export { cachedPages, setCachePages } from "./pages/cache";
+export { cachedPages } from "./pages/cache";
 export { canFinishGroups, drainScan, rankGroups, takeGroups } from "./scan/drain";
 export { resultPlaces } from "./scan/results";
 export { fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";

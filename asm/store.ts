@@ -1,6 +1,7 @@
 // The calls on a store as a whole: opening, snapshots, journal records and checkpoints. The host decides when; see
 // bindings/engine/store.ts.
 import { Bytes } from "./base/bytes";
+import { dropAllColumns, dropColumns } from "./columns/registry";
 import { input, output } from "./exchange";
 import { bitLimit, setBit } from "./pages/bitmap";
 import { dropFrame, isDirty, trimCache, writeOut } from "./pages/cache";
@@ -12,6 +13,7 @@ import { View } from "./pages/view";
 import * as shared from "./shared";
 import { ViewKind } from "./shared";
 import { replay } from "./tree/change";
+import { TREE_BYTES, treeSlot } from "./tree/tree";
 
 // A journal record. The operations of tree/change.ts follow it.
 //
@@ -28,7 +30,9 @@ export function newStore(id: u32, firstStamp: u32): View {
   store.id = id;
   store.stamp = firstStamp;
   setBit(store.live, store.takeNumber(0));
-  return new View(store, ViewKind.main);
+  const main = new View(store, ViewKind.main);
+  store.mainView = changetype<usize>(main);
+  return main;
 }
 
 /** Every other view must have been freed. */
@@ -36,6 +40,7 @@ export function freeStore(main: View): void {
   const store = main.store;
   assert(!store.newestPin, "a view outlives its store");
   for (let number: u32 = 0; number < store.pageLimit; number++) dropFrame(store, number);
+  dropAllColumns(store);
   main.free();
   store.free();
 }
@@ -52,6 +57,9 @@ export function canPublish(main: View, stage: View): bool {
 
 /** Gives the main view the stage's trees. Returns whether the main view's log has the changes too. */
 export function publishStage(main: View, stage: View): bool {
+  for (let id: u32 = 0; (id as usize) * TREE_BYTES < main.trees.length; id++) {
+    if (treeSlot(main, id).root != treeSlot(stage, id).root) dropColumns(main.store, id);
+  }
   main.publish(stage);
   const changes = stage.log;
   if (changes) (main.log as Bytes).append(changes.start, changes.length);

@@ -66,6 +66,10 @@ export class FieldFinder {
     return this.found + number * 8;
   }
 
+  nameAt(number: u32): usize {
+    return this.names.at(number);
+  }
+
   /** Points every Path of this finder at the document. */
   locate(document: usize): void {
     let wanted = this.names.length;
@@ -134,16 +138,22 @@ export function positionNamed(name: usize): i32 {
 @unmanaged
 export class Path {
   cell: usize;
+  /** Its first part. */
+  name: usize;
   below: List<usize>;
   /** Whether a part could be an array index, which the engine leaves to the host. */
   hasIndexPart: bool;
   /** Finds the second part. It is often among many fields, where remembering their places pays. */
   private inner: FieldFinder;
+  private isPinned: bool;
+  private pinned: Field;
 
   static read(program: Program, finder: FieldFinder): Path {
     const path = changetype<Path>(program.allocate(offsetof<Path>()));
     finder.pathCount++;
-    path.cell = finder.cell(program.integer());
+    const number = program.integer();
+    path.cell = finder.cell(number);
+    path.name = finder.nameAt(number);
     path.below = readTexts(program);
     path.hasIndexPart = program.flag();
     if (path.below.length == 0) return path;
@@ -169,7 +179,20 @@ export class Path {
   /** The value at the path, by way of objects only. */
   @inline
   resolve(): Field {
+    if (this.isPinned) return this.pinned;
     return this.below.length == 0 ? this.top() : this.descend();
+  }
+
+  /** Has `resolve` give this value, in place of that of the located document. */
+  @inline
+  pin(field: Field): void {
+    this.isPinned = true;
+    this.pinned = field;
+  }
+
+  @inline
+  unpin(): void {
+    this.isPinned = false;
   }
 
   private descend(): Field {

@@ -35,6 +35,11 @@ export enum Kind {
   Boxed,
 }
 
+// Sets of kinds, as bits.
+export const NUMBER_KINDS: u32 = (1 << Kind.Int32) | (1 << Kind.Int64) | (1 << Kind.Double);
+export const DATE_KINDS: u32 = 1 << Kind.Date;
+export const UNSURE_KINDS: u32 = 1 << Kind.Unsure;
+
 /** The type of a Field that is `Unsure`. */
 export const UNSURE = THROUGH_ARRAY;
 export const LARGEST_EXACT: f64 = 9007199254740991.0;

@@ -17,8 +17,8 @@ const key = new Bytes();
 
 @unmanaged
 export class ValueIds {
-  /** For a value that is in a column: one more than its id, or zero, by its code. */
-  byCode: Bytes = new Bytes();
+  /** See `idsByCode`. */
+  private byCode: Bytes = new Bytes();
   private dictionary: Dictionary = new Dictionary();
   /** A short cut past making a number's key. */
   private byNumber: WordMap = new WordMap();
@@ -33,6 +33,19 @@ export class ValueIds {
   idOf(value: Scalar): u32 {
     const known = isNumber(value.kind) ? this.byNumber.get(reinterpret<u64>(value.number)) : -1;
     return known >= 0 ? known : this.lookUp(value);
+  }
+
+  /** Returns a table for the values of a column: for each code up to that one, a u32 that is its id plus one, or zero. */
+  idsByCode(highestCode: u32): usize {
+    const length = this.byCode.length;
+    this.byCode.padTo((highestCode + 1) * 4);
+    this.share.add(this.byCode.length - length);
+    return this.byCode.start;
+  }
+
+  forgetCodes(): void {
+    this.share.add(-(this.byCode.length as isize));
+    this.byCode.clear();
   }
 
   /** Returns the string of that id. The result is good until a value is added. */

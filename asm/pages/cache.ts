@@ -1,7 +1,7 @@
 // The page cache that all stores share.
 //
 // Pages leave only in `trimCache`, which callers run between documents. In between, every page address stays good, at
-// the price of exceeding the limit by one document's pages.
+// the price of exceeding the limit by one document's pages. Columns (columns/) may take a share of the limit from the pages.
 import { Bytes } from "../base/bytes";
 import { readPage, reportDamage, reportGrowth, writePage } from "../host";
 import { checksum } from "./checksum";
@@ -22,12 +22,21 @@ const FRAME_BYTES = LINE_BYTES + PAGE_BYTES;
 /** Scans read this far past a cell. */
 const READ_AHEAD_BYTES: usize = 256;
 const MOST_FRAMES_AT_ONCE: usize = 64;
+/** With more frames than this beyond the budget, their memory goes back to the heap, where columns can have it. */
+const SPARE_FRAMES: usize = 4 * MOST_FRAMES_AT_ONCE;
+/** Columns may take one part in this many of the cache. */
+const COLUMN_SHARE: u32 = 4;
 
 /** The address of every frame's page, for the clock hand to go round. */
 const pages = new Bytes();
+/** For each allocation of frames: its address, and the length of `pages` before it. */
+const slabs = new Bytes();
 let hand: usize = 0;
 let firstFree: usize = 0;
 let pagesInUse: u32 = 0;
+let pageLimit: u32 = 0;
+let columnBytes: usize = 0;
+/** What the columns leave of the limit. */
 let pageBudget: u32 = 0;
 /** The budget, or more while the cache is full of pages that cannot be written. */
 let trimAbove: u32 = 0;
@@ -41,13 +50,32 @@ export function changeLayout(): void {
   layoutVersion++;
 }
 
-export function setCachePages(count: u32): void {
-  pageBudget = count;
-  trimAbove = count;
+export function setPageLimit(count: u32): void {
+  pageLimit = count;
+  chargeColumns(0);
+  trimAbove = pageBudget;
 }
 
+/** Counts memory that columns have taken or, if it is negative, given back. */
+export function chargeColumns(bytes: isize): void {
+  const budget = pageBudget;
+  columnBytes += bytes;
+  pageBudget = pageLimit - min(columnPages(), pageLimit / 2);
+  trimAbove += pageBudget - budget;
+}
+
+/** Returns how many more bytes columns may take, which is negative if they have too many. */
+export function columnRoom(): isize {
+  return ((pageLimit / COLUMN_SHARE) as isize) * (PAGE_BYTES as isize) - (columnBytes as isize);
+}
+
+function columnPages(): u32 {
+  return (columnBytes / PAGE_BYTES) as u32;
+}
+
+/** Counts the columns too. */
 export function cachedPages(): u32 {
-  return pagesInUse;
+  return pagesInUse + columnPages();
 }
 
 function frameOf(page: usize): Frame {
@@ -64,7 +92,10 @@ export function markDirty(page: usize): void {
 
 function addFrames(): void {
   const count = min(max<usize>(pages.length / 8, 4), MOST_FRAMES_AT_ONCE);
-  const block = (heap.alloc(count * FRAME_BYTES + LINE_BYTES + READ_AHEAD_BYTES) + LINE_BYTES - 1) & ~(LINE_BYTES - 1);
+  const slab = heap.alloc(count * FRAME_BYTES + LINE_BYTES + READ_AHEAD_BYTES);
+  const block = (slab + LINE_BYTES - 1) & ~(LINE_BYTES - 1);
+  slabs.push<usize>(slab);
+  slabs.push<usize>(pages.length);
   reportGrowth(block + count * FRAME_BYTES);
   for (let i = count; i > 0; i--) {
     const page = block + i * FRAME_BYTES - PAGE_BYTES;
@@ -152,6 +183,7 @@ export function trimCache(): void {
 /** Frees a little more than it must, so that scans do not have to find their place again after every page. */
 function evict(): void {
   const margin = min<u32>(pageBudget / 16, 32);
+  if (pages.length / 4 > (pageBudget as usize) + SPARE_FRAMES) releaseLastSlab();
   for (let steps = pages.length / 2; steps > 0 && pagesInUse > pageBudget - margin; steps--) {
     hand = (hand + 4) % pages.length;
     const page = load<usize>(pages.start + hand);
@@ -161,4 +193,27 @@ function evict(): void {
     else if (store && writeOut(store, page)) dropFrame(store, numberOf(refOf(page)));
   }
   trimAbove = max(pageBudget, pagesInUse + margin);
+}
+
+/** It stays if one of its pages cannot be written. */
+function releaseLastSlab(): void {
+  const slab = load<usize>(slabs.end - 8);
+  const first = pages.start + load<usize>(slabs.end - 4);
+  for (let at = first; at < pages.end; at += 4) {
+    const page = load<usize>(at);
+    const store = frameOf(page).store;
+    if (store && !writeOut(store, page)) return;
+    if (store) dropFrame(store, numberOf(refOf(page)));
+  }
+  const end = load<usize>(first) + PAGE_BYTES;
+  let page = firstFree;
+  firstFree = 0;
+  while (page != 0) {
+    const next = frameOf(page).nextFree;
+    if (page < slab || page >= end) addToFreeList(page);
+    page = next;
+  }
+  pages.length = first - pages.start;
+  slabs.length -= 8;
+  heap.free(slab);
 }

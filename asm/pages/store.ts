@@ -33,6 +33,10 @@ export class Store {
   live: Bytes = new Bytes();
   /** Those, and the pages of pins and branches. */
   taken: Bytes = new Bytes();
+  /** The address of its main view. */
+  mainView: usize = 0;
+  /** By tree id: the address of the tree's columns, or zero. columns/registry.ts keeps it. */
+  columnSets: Bytes = new Bytes();
   /** By page number: the address of the cached page, and the epoch of its birth. */
   private table: Bytes = new Bytes();
   private lowestFree: u32 = 0;
@@ -90,6 +94,7 @@ export class Store {
   free(): void {
     this.live.free();
     this.taken.free();
+    this.columnSets.free();
     this.table.free();
     release(this);
   }

@@ -29,6 +29,12 @@ export class View {
     public kind: ViewKind,
   ) {}
 
+  /** It sees the changes of this epoch and of the earlier ones. */
+  get epoch(): u32 {
+    const pin = this.pin;
+    return pin ? pin.epoch : this.store.epoch;
+  }
+
   /** The birth of the pages that this view makes. */
   private get birth(): u32 {
     const pin = this.pin;

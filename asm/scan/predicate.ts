@@ -4,9 +4,11 @@ import { Bytes } from "../base/bytes";
 import { equalBytes } from "../base/memory";
 import { List, lengthOf, Program, readTexts } from "../base/program";
 import { FieldFinder, Path, positionNamed } from "../bson/fields";
+import { DATE_KINDS, isNumber, Kind, NUMBER_KINDS, SCALAR_BYTES, Scalar } from "../bson/scalar";
 import {
   ARRAY,
   countElements,
+  DATE,
   DECIMAL,
   DOUBLE,
   elementAt,
@@ -41,19 +43,12 @@ export const YES = 2;
 
 const AFTER: u8 = 0xff;
 const key = new Bytes();
+const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 
 /** The next double above or below the number, which is finite. */
 function nextDouble(number: f64, direction: i64): f64 {
   if (number == 0) return (direction as f64) * f64.MIN_VALUE;
   return reinterpret<f64>(reinterpret<i64>(number) + (number > 0 ? direction : -direction));
-}
-
-/** The value as a double, or NaN if it is no number or that would lose something. */
-function exactDouble(type: u32, value: usize): f64 {
-  if (type == INT32) return load<i32>(value) as f64;
-  if (type == DOUBLE) return load<f64>(value);
-  const whole = type == INT64 ? (load<i64>(value) as f64) : NaN;
-  return abs(whole) <= f64.MAX_SAFE_INTEGER ? whole : NaN;
 }
 
 /** The bit for a type in a mask of them. MinKey and MaxKey take the top two. */
@@ -63,20 +58,21 @@ function typeBit(type: u32): u32 {
 
 @unmanaged
 export class Test {
-  private kind: TestKind;
-  private children: List<Test>;
-  private path: Path;
-  private expression: Operand;
+  kind: TestKind;
+  children: List<Test>;
+  path: Path;
+  expression: Operand;
   /** A size, a mask of types, a mask of the ranks that the ranges touch, or whether a folded text is anchored. */
   private number: u32;
   private doubtfulTypes: u32;
   private matchesMissing: bool;
   private bounds: List<usize>;
-  // Short cuts past the ranges: a closed interval for numbers, and the one string that matches.
+  // Short cuts past the ranges: a closed interval for numbers or for dates, and the one string that matches.
   // A modulo test keeps its divisor and its remainder in the interval's place.
-  private hasInterval: bool;
-  private low: f64;
-  private high: f64;
+  /** The kinds that the interval is for, as bits, or zero. */
+  intervalKinds: u32;
+  low: f64;
+  high: f64;
   private text: usize;
   private comparison: Comparison;
   /** Set for a comparison. It holds the bounds and the text. */
@@ -143,7 +139,8 @@ export class Test {
     this.bounds.set(0, keys.start + low);
     this.bounds.set(1, keys.start + high);
     this.number = 1 << rankOf(type);
-    this.setInterval(exactDouble(type, value));
+    scalar.setField(field);
+    this.setInterval(scalar.kind, scalar.number);
   }
 
   /** An inequality matches only values of the same rank, which is the upper five bits of a key's first byte. */
@@ -169,9 +166,9 @@ export class Test {
     return offset;
   }
 
-  private setInterval(number: f64): void {
+  private setInterval(kind: Kind, number: f64): void {
     const comparison = this.comparison;
-    this.hasInterval = abs(number) < Infinity;
+    this.intervalKinds = isNumber(kind) ? NUMBER_KINDS : kind == Kind.Date ? DATE_KINDS : 0;
     this.low = comparison == Comparison.$gt ? nextDouble(number, 1) : number;
     this.high = comparison == Comparison.$lt ? nextDouble(number, -1) : number;
     if (comparison >= Comparison.$gt) this.high = Infinity;
@@ -211,6 +208,11 @@ export class Test {
       if (own == MAYBE) verdict = MAYBE;
     }
     return verdict;
+  }
+
+  /** Tests the value at the end of its path, which meets no array before that. */
+  testEnd(field: Field): i32 {
+    return this.testBelow(field, this.path.below.length);
   }
 
   /** Follows the rest of the path from a value that is `from` parts down it. */
@@ -254,8 +256,11 @@ export class Test {
   private testValue(field: Field): i32 {
     const type = fieldType(field);
     const value = fieldValue(field);
-    if (this.hasInterval && (type == INT32 || type == DOUBLE)) {
-      const number = type == INT32 ? (load<i32>(value) as f64) : load<f64>(value);
+    const fitsInterval = this.intervalKinds == NUMBER_KINDS ? type == INT32 || type == DOUBLE : type == DATE;
+    if (this.intervalKinds != 0 && fitsInterval) {
+      // A date that a double must round is still beyond the plain one that it is compared with.
+      const number =
+        type == INT32 ? (load<i32>(value) as f64) : type == DATE ? (load<i64>(value) as f64) : load<f64>(value);
       return (((number >= this.low) as i32) & ((number <= this.high) as i32)) * YES;
     }
     if (type == STRING && this.text != 0 && this.kind == TestKind.ranges) {

@@ -2,34 +2,31 @@
 // Between them it holds only the last key that it saw, so the view may change meanwhile.
 import { Bytes } from "../base/bytes";
 import { NumberSet } from "../base/number-set";
-import { List, Program, readTexts } from "../base/program";
+import { List, lengthOf, Program, readTexts } from "../base/program";
 import { spanLength, spanStart } from "../base/span";
 import { FieldFinder } from "../bson/fields";
 import { documentSize } from "../bson/walk";
 import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
+import { ColumnScan } from "../columns/column-scan";
 import { input, inputProgram } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
-import { ScanState } from "../shared";
+import { ScanState, SinkKind } from "../shared";
 import { cellValue, hasLongValue, inlineValue } from "../tree/cell";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
 import { DOCUMENT_LINES, touchCells, touchLines } from "../tree/touch";
-import { RECORD_ID_BYTES, readRecordId } from "../tree/tree";
+import { RECORD_ID_BYTES, readRecordId, writeRecordId } from "../tree/tree";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful, publishResults } from "./results";
 import { KeyFields, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
+import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
 
-// Work is counted in units of about one small document.
-const WORK_PER_TRANSFER = 200;
-const WORK_PER_LOOKUP = 6;
-const WORK_PER_LEAF = 16;
-const BYTES_PER_WORK = 512;
 /** With more paths than this, each document is charged for all of them. */
 const UNCHARGED_PATHS: u32 = 8;
 /** With more paths than this, a leaf may take too long, and the work is checked after each document. */
@@ -74,6 +71,8 @@ export class Scan {
   private workLeft: i32;
   private isSkipping: bool;
   private readsBeforeLookAhead: i32;
+  /** It is made when a collection scan first finds that columns suit it. */
+  private columns: ColumnScan | null;
 
   static read(program: Program): Scan {
     const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
@@ -111,6 +110,7 @@ export class Scan {
     this.segmentIndex = 0;
     this.lastKey.clear();
     if (seen) seen.clear();
+    if (this.columns) (this.columns as ColumnScan).restart();
     if (input.length == 0) return;
     readParameters();
     for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
@@ -125,6 +125,7 @@ export class Scan {
     this.matchesLeft = maxMatches;
     this.workLeft = work;
     this.isSkipping = isSkipping;
+    if (this.suitsColumns()) this.walkColumns();
     while (this.segmentIndex < this.segments.length && !this.mustPause()) {
       const transfersBefore = transfers;
       trimCache();
@@ -160,6 +161,47 @@ export class Scan {
   @inline
   private mustPause(): bool {
     return this.matchesLeft <= 0 || this.workLeft <= 0 || isOutputFull() || this.sink.isFull;
+  }
+
+  private suitsColumns(): bool {
+    if (this.segments.length != 1 || this.segmentIndex != 0) return false;
+    const segment = this.segments.at(0);
+    const isWhole = segment.treeId == this.recordsId && segment.direction > 0 && lengthOf(segment.low) == 0;
+    const readsPaths = this.predicate != null || this.sink.takesDocumentsAsRows;
+    return (
+      isWhole && segment.isOpenEnded && readsPaths && ColumnScan.suits(this.view, this.recordsId, this.finder.pathCount)
+    );
+  }
+
+  /** Goes on for as long as columns serve. `walk` does the rest of the slice, and finds the end. */
+  private walkColumns(): void {
+    if (!this.columns)
+      this.columns = ColumnScan.of(this.program, this.finder, this.recordsId, this.predicate, this.sink);
+    const columns = this.columns as ColumnScan;
+    const onlyCounts = this.isSkipping || this.sink.kind == SinkKind.count;
+    let lastId = this.lastKey.length == 0 ? 0 : readRecordId(this.lastKey.start);
+    while (!this.mustPause()) {
+      if (!columns.open(this.view, lastId, this.workLeft, this.matchesLeft, onlyCounts, this.shardFilter != null))
+        return;
+      this.visitBlock(columns);
+      lastId = columns.close(columns.hasNext || this.matchesLeft <= 0);
+      const count = columns.recordCount();
+      if (count > 0) this.lastRecordId = columns.lastRecordId() as i64 as f64;
+      this.documentsExamined += count;
+      this.lastKey.length = 0;
+      writeRecordId(this.lastKey.extend(RECORD_ID_BYTES), lastId);
+    }
+  }
+
+  private visitBlock(columns: ColumnScan): void {
+    do {
+      this.matchesLeft -= columns.absorb(this.matchesLeft);
+      if (columns.hasNext && this.matchesLeft > 0) {
+        const document = columns.nextDocument();
+        this.visit(document, columns.recordId);
+      }
+      this.workLeft -= columns.takeWork();
+    } while (columns.hasNext && (columns.isIndivisible || !this.mustPause()));
   }
 
   /** True at the end of the segment. */

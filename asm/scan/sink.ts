@@ -47,7 +47,7 @@ export class Sink {
   private unwound: Path | null;
   /** Where the paths that start with the unwound one find the present element. */
   private elementCell: usize;
-  private rowFilter: Test | null;
+  rowFilter: Test | null;
   /** Whether the host must get its documents in order with the rest, so that it gets all after the first in a slice. */
   private keepsOrder: bool;
 
@@ -75,11 +75,29 @@ export class Sink {
     return this.kind == SinkKind.top ? this.top.isFull : this.run.isFull;
   }
 
+  /** Whether it groups or ranks, and each document is one row. */
+  get takesDocumentsAsRows(): bool {
+    return (this.kind == SinkKind.groups || this.kind == SinkKind.top) && !this.unwound;
+  }
+
+  /** Whether the rest of this slice's matches must go to the host. */
+  @inline
+  get isInterrupted(): bool {
+    return this.keepsOrder && resultCount() > 0;
+  }
+
+  /** Takes the row that its paths are pinned to. False if it needs the document. */
+  acceptPinned(): bool {
+    const filter = this.rowFilter;
+    if (filter && filter.evaluate(0) != YES) return false;
+    return this.kind == SinkKind.groups ? this.groups.add(true) : this.top.rulesOut() || this.top.rulesOutByKey();
+  }
+
   /** Takes the located document. False if only the host can. */
   @inline
   accept(document: usize, recordId: u64): bool {
     if (this.kind == SinkKind.groups || this.kind == SinkKind.top) {
-      if (this.keepsOrder && resultCount() > 0) return false;
+      if (this.isInterrupted) return false;
       return this.unwound ? this.acceptUnwound(document, recordId) : this.acceptRow(document, recordId, true);
     }
     if (this.kind == SinkKind.index) return this.run.add(recordId);

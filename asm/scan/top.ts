@@ -1,12 +1,15 @@
 // Keeps the k documents with the lowest sort keys, in a heap with the highest of them on top.
 import { Bytes } from "../base/bytes";
 import { compareBytes, release } from "../base/memory";
-import { DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32 } from "../bson/walk";
+import { UNSURE } from "../bson/scalar";
+import { ARRAY, DATE, DOUBLE, documentSize, Field, fieldType, fieldValue, INT32, INT64 } from "../bson/walk";
+import { appendDirectedKey } from "../keys/key";
 import { Share } from "./gatherers";
 import { emitDocument, emitSortKey } from "./results";
 import { SortField } from "./sort-key";
 
 const FULL_BYTES: usize = 16 << 20;
+const firstKey = new Bytes();
 
 @unmanaged
 class Candidate {
@@ -33,8 +36,8 @@ export class Top {
   private arrivals: u64 = 0;
 
   constructor(
-    private limit: i32,
-    private firstField: SortField,
+    public limit: i32,
+    public firstField: SortField,
   ) {}
 
   get isFull(): bool {
@@ -45,10 +48,36 @@ export class Top {
     return (this.heap.length / 4) as i32;
   }
 
+  /** Whether a document must beat the worst one to get in. */
+  @inline
+  get isAtLimit(): bool {
+    return this.count >= this.limit;
+  }
+
+  /** The worst document's first sort field, by `leadOf`. */
+  get worstLead(): f64 {
+    return this.at(0).lead;
+  }
+
+  get worstIsDate(): bool {
+    return this.at(0).isDate;
+  }
+
+  /** Works like `rulesOut`, for a first field of any type but an array. */
+  rulesOutByKey(): bool {
+    if (!this.isAtLimit) return false;
+    const field = this.firstField.operand.resolve();
+    const worst = this.at(0);
+    if (fieldType(field) == ARRAY || fieldType(field) == UNSURE) return false;
+    firstKey.length = 0;
+    appendDirectedKey(firstKey, fieldType(field), fieldValue(field), this.firstField.descending);
+    return compareBytes(firstKey.start, firstKey.length, worst.bytes.start, min(firstKey.length, worst.keyLength)) > 0;
+  }
+
   /** Whether the located document's first sort field is enough to rule it out, so that it needs no key. */
   @inline
   rulesOut(): bool {
-    if (this.count < this.limit) return false;
+    if (!this.isAtLimit) return false;
     const field = this.firstField.operand.resolve();
     const worst = this.at(0);
     return this.leadOf(field) > worst.lead && worst.isDate == (fieldType(field) == DATE);
@@ -116,7 +145,7 @@ export class Top {
     let lead = f64.NaN;
     if (type == INT32) lead = load<i32>(value) as f64;
     else if (type == DOUBLE) lead = load<f64>(value);
-    else if (type == DATE) lead = load<i64>(value) as f64;
+    else if (type == DATE || type == INT64) lead = load<i64>(value) as f64;
     return this.firstField.descending ? -lead : lead;
   }
 

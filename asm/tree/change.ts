@@ -5,6 +5,7 @@
 //   u32  value length
 //   ...  the key, and the value
 import { copyBytes } from "../base/memory";
+import { columnsOf, dropColumns } from "../columns/registry";
 import { changeLayout, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { JournalOperation, TreeKind, ViewKind } from "../shared";
@@ -43,6 +44,13 @@ function noteBytes(view: View, start: usize, length: usize): void {
   if (log) log.append(start, length);
 }
 
+/** The document is zero for a record that is removed. */
+function noteInColumns(cursor: Cursor, key: usize, document: usize): void {
+  const view = cursor.view;
+  const columns = view.kind == ViewKind.main ? columnsOf(view.store, cursor.tree.id) : null;
+  if (columns) columns.noteWrite(readRecordId(key), document, view.epoch);
+}
+
 export function createTreeAt(view: View, id: u32, kind: TreeKind): void {
   assert(!hasTree(view, id), "the tree exists");
   note(view, JournalOperation.create, id, kind, 0);
@@ -54,6 +62,7 @@ export function createTreeAt(view: View, id: u32, kind: TreeKind): void {
 
 export function dropTree(view: View, id: u32): void {
   note(view, JournalOperation.drop, id, 0, 0);
+  if (view.kind == ViewKind.main) dropColumns(view.store, id);
   retireAllPages(view, treeOf(view, id));
   memory.fill(changetype<usize>(treeSlot(view, id)), 0, TREE_BYTES);
 }
@@ -64,7 +73,10 @@ export function putAt(cursor: Cursor, exists: bool, key: usize, keyLength: usize
   note(cursor.view, JournalOperation.put, tree.id, keyLength, length);
   noteBytes(cursor.view, key, keyLength);
   noteBytes(cursor.view, value, length);
-  if (tree.kind == TreeKind.records) tree.lastRecordId = max(tree.lastRecordId, readRecordId(key));
+  if (tree.kind == TreeKind.records) {
+    tree.lastRecordId = max(tree.lastRecordId, readRecordId(key));
+    noteInColumns(cursor, key, value);
+  }
   if (exists) {
     const leaf = cursor.writableAt(0);
     const cell = cellAt(leaf, cursor.slot);
@@ -82,6 +94,7 @@ export function putAt(cursor: Cursor, exists: bool, key: usize, keyLength: usize
 export function removeAt(cursor: Cursor, key: usize, keyLength: usize): void {
   note(cursor.view, JournalOperation.remove, cursor.tree.id, keyLength, 0);
   noteBytes(cursor.view, key, keyLength);
+  if (cursor.tree.kind == TreeKind.records) noteInColumns(cursor, key, 0);
   removeEntry(cursor);
 }
 

@@ -32,7 +32,7 @@ import { parseDate } from "./date-text.ts";
 import { checkBuiltSize } from "./limits.ts";
 import { convertNumber, formatInBase, isBase, type NumberType, parseNumber } from "./number-conversion.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import { named, type Operator, type OperatorTable, unary, unaryOrNull } from "./operator.ts";
+import { inEngine, named, type Operator, type OperatorTable, unary, unaryOrNull } from "./operator.ts";
 import { parseJson, toText } from "./text.ts";
 import { arrayToVector, vectorToArray } from "./vector.ts";
 
@@ -206,7 +206,7 @@ export const CONVERSION_OPERATORS: OperatorTable = {
   $toDouble: shorthand("double"),
   $toDecimal: shorthand("decimal"),
   $toBool: shorthand("bool"),
-  $toDate: shorthand("date"),
+  $toDate: { ...shorthand("date"), lower: inEngine("toDate") },
   $toObjectId: shorthand("objectId"),
   $toString: shorthand("string", "auto"),
   $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),

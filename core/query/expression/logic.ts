@@ -182,6 +182,6 @@ export const LOGIC_OPERATORS: OperatorTable = {
   $gte: comparison(false, true, true),
   $cmp: binary((left, right, _name, { collator }) => Math.sign(compareValues(left, right, collator)) + 0),
   $cond: cond,
-  $ifNull: { ...positional(2, Infinity, compileIfNull), generate: generateIfNull, lower: inEngine("ifNull", 2) },
+  $ifNull: { ...positional(2, Infinity, compileIfNull), generate: generateIfNull, lower: inEngine("ifNull") },
   $switch: switchOperator,
 };

@@ -25,7 +25,7 @@ export function lowerExpression(expression: Expression, resolve = storedPath): O
   const { lower } = findOperator(expression.operator);
   if (!lower) return undefined;
   const operands = expression.args.map((argument) => lowerExpression(argument, resolve));
-  return operands.every((operand) => operand !== undefined) ? lower(operands, lowerConstant) : undefined;
+  return operands.every((operand) => operand !== undefined) ? lower(operands, lowerConstant, expression) : undefined;
 }
 
 export function lowerConstant(value: Value): Operand {

@@ -50,7 +50,11 @@ export interface Operator {
   /** Returns true for an argument, by position or name, whose elements are only counted or moved, and so may be lazy. */
   readonly movesElementsOf?: (argument: number | string, call: OperatorCall) => boolean;
   /** Returns the engine's form of the call from those of its arguments, if it has one. */
-  readonly lower?: (operands: Operand[], constant: (value: Value) => Operand) => Operand | undefined;
+  readonly lower?: (
+    operands: Operand[],
+    constant: (value: Value) => Operand,
+    call: OperatorCall,
+  ) => Operand | undefined;
   /** If true, a bad constant argument fails only when a document meets it, because MongoDB does not fold the call. */
   readonly defersErrors?: boolean;
   /** True if two evaluations with the same arguments may differ. */
@@ -68,7 +72,8 @@ export function constant(value: Result): Evaluator {
 
 /** Lowers a call to one of the engine's operators. With a `count`, only calls of that many arguments are lowered. */
 export function inEngine(operator: Operand["operator"], count?: number, variant?: number): Operator["lower"] {
-  return (operands) => (operands.length === (count ?? operands.length) ? { operator, variant, operands } : undefined);
+  return (operands) =>
+    operands.length === (count ?? Math.max(operands.length, 1)) ? { operator, variant, operands } : undefined;
 }
 
 /** Returns a parser of positional arguments. A single argument needs no array around it. */

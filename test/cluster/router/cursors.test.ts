@@ -191,7 +191,7 @@ test("once running sorts hold their share of memory, the next one spills early",
   expect(GATHERING.bytes).toBe(0);
 });
 
-test("the engine keeps less of a top-k sort when many scans gather at once", async () => {
+test("the engine keeps less of a top-k sort while idle groups fill its pool", async () => {
   const items = (await openClient()).db("app").collection("items");
   await items.insertMany(range(1500).map((_id) => ({ _id, n: -_id, pad: "x".repeat(2000) })));
   const drains = vi.spyOn(Scan.prototype, "drain");
@@ -202,8 +202,13 @@ test("the engine keeps less of a top-k sort when many scans gather at once", asy
     return drains.mock.calls.length;
   };
   expect(await drainsOfOneSort()).toBe(1);
-  for (const _ of range(128)) await items.db.command({ find: "items", sort: { n: 1 }, limit: 2, batchSize: 1 });
+  const pipeline = [{ $group: { _id: "$_id", first: { $first: "$pad" }, last: { $last: "$pad" } } }];
+  const cursors = range(18).map(() => items.aggregate(pipeline, { batchSize: 1 }));
+  for (const cursor of cursors) await cursor.next();
   expect(await drainsOfOneSort()).toBeGreaterThan(2);
+  expect(await cursors.at(-1)?.toArray()).toHaveLength(1499);
+  for (const cursor of cursors) await cursor.close();
+  expect(await drainsOfOneSort()).toBe(1);
 });
 
 test.each<[string, Document, number]>([

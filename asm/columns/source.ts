@@ -1,0 +1,166 @@
+// A path of a scan, and the column that it is read from.
+import { Bytes } from "../base/bytes";
+import { lengthOf, Program } from "../base/program";
+import { Path } from "../bson/fields";
+import { Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
+import { BYTES_PER_WORK } from "../scan/work";
+import { Column, MOST_ENTRIES } from "./column";
+import { Block, ColumnSet } from "./column-set";
+import { markUsed } from "./registry";
+import { Vector } from "./vector";
+
+/**
+ * A filter gains little from a path whose values hardly repeat, so its dictionary may have one entry for this many
+ * documents. That of a group's key may have one for each.
+ */
+const DOCUMENTS_PER_FILTERED_ENTRY: u64 = 8;
+const LEAST_ENTRIES: u64 = 1024;
+const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
+
+@unmanaged
+export class Source {
+  /** The bytes of a pinned value. They come first, so that the source's own address is theirs. */
+  room: u64;
+  path: Path;
+  /** Null while the path has no column. */
+  column: Column | null;
+  /** The column's vector in the present block. */
+  vector: Vector;
+  private name: Bytes;
+  private isGrouped: bool;
+  private knownSerial: u64;
+
+  static of(program: Program, path: Path, isGrouped: bool): Source {
+    const source = changetype<Source>(program.allocate(offsetof<Source>()));
+    source.path = path;
+    source.isGrouped = isGrouped;
+    source.name = program.newBuffer();
+    source.addPart(path.name);
+    for (let i = 0; i < path.below.length; i++) source.addPart(path.below.at(i));
+    return source;
+  }
+
+  /** Finds or makes its column, for a collection of that many documents. Returns false if it has none. */
+  attach(set: ColumnSet, documents: u64): bool {
+    const wanted = max(LEAST_ENTRIES, this.isGrouped ? documents * 2 : documents / DOCUMENTS_PER_FILTERED_ENTRY);
+    const entryLimit = min<u64>(wanted, MOST_ENTRIES) as u32;
+    let column = set.findColumn(this.name);
+    if (column) {
+      if (!column.isDeclined && column.isWorthless) set.decline(column);
+      // It gets another chance once it may be much larger, or the documents may be quite different.
+      if (column.isDeclined && (entryLimit > 2 * column.entryLimit || set.writes - column.birth > documents)) {
+        set.dropColumn(column.index);
+        column = null;
+      }
+    }
+    if (!column) column = set.addColumn(this.name, entryLimit);
+    if (!column.isDeclined) column.entryLimit = max(column.entryLimit, entryLimit);
+    markUsed(column);
+    this.column = column.isDeclined ? null : column;
+    return !column.isDeclined;
+  }
+
+  /** Takes the block's vector, which is made if there is none. */
+  enter(block: Block): void {
+    const index = (this.column as Column).index;
+    if (!block.vectorAt(index)) block.setVector(index, new Vector());
+    this.vector = block.vectorAt(index) as Vector;
+  }
+
+  /** Returns true if the codes now mean other values than when this was last called. */
+  hasNewCodes(): bool {
+    const serial = (this.column as Column).serial;
+    const isNew = serial != this.knownSerial;
+    this.knownSerial = serial;
+    return isNew;
+  }
+
+  @inline
+  read(into: Scalar, row: i32): void {
+    changetype<Column>(this.column).read(into, this.vector, row);
+  }
+
+  /** Has the path give the row's value, in place of that of the located document. Returns false if that is unsure. */
+  @inline
+  pin(row: i32): bool {
+    this.read(scalar, row);
+    this.path.pin(scalar.toField(changetype<usize>(this)));
+    return scalar.kind != Kind.Unsure;
+  }
+
+  private addPart(part: usize): void {
+    this.name.push<usize>(lengthOf(part));
+    this.name.append(part, lengthOf(part));
+  }
+}
+
+/** The sources of one part of a scan. */
+@unmanaged
+export class Sources {
+  private items: Bytes;
+  private program: Program;
+
+  static of(program: Program): Sources {
+    const sources = changetype<Sources>(program.allocate(offsetof<Sources>()));
+    sources.items = program.newBuffer();
+    sources.program = program;
+    return sources;
+  }
+
+  @inline
+  get length(): i32 {
+    return (this.items.length / 4) as i32;
+  }
+
+  @inline
+  at(index: i32): Source {
+    return load<Source>(this.items.start + (index as usize) * 4);
+  }
+
+  add(path: Path, isGrouped: bool): Source {
+    const source = Source.of(this.program, path, isGrouped);
+    this.items.push<Source>(source);
+    return source;
+  }
+
+  /** Returns how many have a column. */
+  attach(set: ColumnSet, documents: u64): i32 {
+    let count = 0;
+    for (let i = 0; i < this.length; i++) count += this.at(i).attach(set, documents) as i32;
+    return count;
+  }
+
+  /** Returns how many have a column, but no vector in the block. */
+  countMissing(block: Block | null): i32 {
+    let count = 0;
+    for (let i = 0; i < this.length; i++) {
+      const column = this.at(i).column;
+      if (column && (!block || !block.vectorAt(column.index))) count++;
+    }
+    return count;
+  }
+
+  enter(block: Block): void {
+    for (let i = 0; i < this.length; i++) if (this.at(i).column) this.at(i).enter(block);
+  }
+
+  /** Stores the located document's values in the vectors that lack them. Returns the work that this took. */
+  fill(row: i32, documentBytes: usize): i32 {
+    for (let i = 0; i < this.length; i++) {
+      const source = this.at(i);
+      const column = source.column;
+      if (column && source.vector.codeAt(row) == Kind.Unread) column.store(source.vector, row, source.path.resolve());
+    }
+    return (this.length * (1 + ((documentBytes / BYTES_PER_WORK) as i32))) >> 1;
+  }
+
+  pin(row: i32): bool {
+    let isSure = true;
+    for (let i = 0; i < this.length; i++) if (!this.at(i).pin(row)) isSure = false;
+    return isSure;
+  }
+
+  unpin(): void {
+    for (let i = 0; i < this.length; i++) this.at(i).path.unpin();
+  }
+}
