@@ -187,14 +187,19 @@ function enumKeyword(operand: Value, name: string): Check {
 
 function typeKeyword(operand: Value, name: string, schema: Doc): Check {
   if (schema.has("type") && schema.has("bsonType")) malformed("type", "cannot be given together with 'bsonType'");
+  const types = schemaTypes(operand, name);
+  return (value) => types.includes(typeOf(value));
+}
+
+/** Returns the BSON types that the keyword `type` or `bsonType` names. */
+export function schemaTypes(operand: Value, name: string): number[] {
   const aliases = (typeof operand === "string" ? [operand] : stringList(operand, name)).map((alias) => {
     if (alias === "integer") fail("FailedToParse", "$jsonSchema type 'integer' is not currently supported.");
     return name === "bsonType"
       ? alias
       : (JSON_TYPES.get(alias) ?? fail("BadValue", `Unknown type name alias: ${alias}`));
   });
-  const types = parseTypes(aliases);
-  return (value) => types.includes(typeOf(value));
+  return parseTypes(aliases);
 }
 
 function boundKeyword(side: 1 | -1, exclusiveName: string): Keyword {

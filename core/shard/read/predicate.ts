@@ -20,6 +20,7 @@ import {
 import { lowerExpression } from "../../query/expression/lower.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
 import { foldedLiteralOf, type LiteralPrefix, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
+import { schemaTest } from "./schema-predicate.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
 const UNDEFINED_TYPE = [BsonType.undefined];
@@ -47,6 +48,8 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
       const operand = isCollated ? undefined : lowerExpression(condition.expression);
       return operand ? { kind: "expression", operand } : UNKNOWN;
     }
+    case "jsonSchema":
+      return schemaTest(condition.schema, (leaf) => compileLeaf(leaf, false));
     case "elemMatchValue":
       return { kind: "anyValue", path: condition.path, children: [compile(condition.child)] };
     case "elemMatchObject":
@@ -57,8 +60,9 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
   }
 }
 
-/** To the engine an empty path is the element itself, not a field without a name. */
+/** To the engine an empty path is the element itself, not a field without a name. A schema is about the element too. */
 function hasEmptyPath(condition: Condition): boolean {
+  if (condition.kind === "jsonSchema") return true;
   if ("path" in condition) return condition.path === "";
   return "children" in condition
     ? condition.children.some(hasEmptyPath)

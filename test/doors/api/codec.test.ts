@@ -191,6 +191,17 @@ describe("decoding", () => {
     expect(shown(decodeObject(stored, 0, options))).toBe(shown(bson.deserialize(stored, options)));
   });
 
+  test("a generated decoder tells a name from one that differs in any letter, or ends sooner", () => {
+    const site = { slot: 0 };
+    const name = "abcdefghij";
+    const usual = reference({ [name]: null });
+    for (let i = 0; i < REPEATS; i++) decodeObject(usual, 0, DEFAULTS, site);
+    for (const other of [...name].flatMap((letter, at) => [name.replace(letter, "_"), name.slice(0, at)])) {
+      decodeObject(usual, 0, DEFAULTS, site);
+      expect(decodeObject(reference({ [other]: null }), 0, DEFAULTS, site)).toEqual({ [other]: null });
+    }
+  });
+
   test.each([DEFAULTS, { promoteBuffers: true }])("shares no memory with the bytes: %#", (options) => {
     const stored = reference({ _id: new bson.ObjectId(), data: Buffer.from("ab") });
     const document = decodeObject(stored, 0, options);
