@@ -4,6 +4,8 @@
 export const PAGE_BYTES = 16384;
 /** A record id is a big-endian counter of this length. */
 export const RECORD_ID_BYTES = 6;
+/** core/query/geo/grid.ts has the layout of a cell's key in a geospatial index. */
+export const CELL_KEY_LENGTH = 10;
 /** asm/store.ts has the layout of a journal record's header. */
 export const RECORD_HEADER_BYTES = 24;
 
@@ -61,6 +63,15 @@ export enum Comparison {
   $lte,
   $gt,
   $gte,
+}
+
+/** How a parameter becomes a part of a key. */
+export enum KeyForm {
+  ascending,
+  descending,
+  hashed,
+  /** The parameter is binary, and its bytes are the part. */
+  verbatim,
 }
 
 export enum OperandKind {

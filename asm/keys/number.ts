@@ -17,6 +17,7 @@ const NEGATIVE_TAG = NUMBER_TAG + 1;
 const ZERO_TAG = NUMBER_TAG + 2;
 const POSITIVE_TAG = NUMBER_TAG + 3;
 
+const DECIMAL_TAIL_BYTES: usize = 18;
 const BITS_OF_2_53: u64 = 0x4340000000000000;
 const BITS_OF_2_64: u64 = 0x43f0000000000000;
 const BITS_OF_INFINITY: u64 = 0x7ff0000000000000;
@@ -72,17 +73,20 @@ function appendFiniteDecimal(out: Bytes, decimal: Decimal): void {
   const skipped: u64 = isWide(bits) ? lowBits(mantissa, 11) >> (fractionBits as u64) : 0;
   appendMagnitude(out, decimal.isNegative, bits, ((skipped << 1) as u16) | (continues as u16));
   if (!continues) return;
-  const at = out.extend(18);
+  const at = out.extend(DECIMAL_TAIL_BYTES);
   store<u16>(at, bswap<u16>(decimal.scale as u16));
   store<u64>(at, bswap<u64>(decimal.digitsHigh), 2);
   store<u64>(at, bswap<u64>(decimal.digitsLow), 10);
-  if (decimal.isNegative) invertBytes(at, at + 18);
+  if (decimal.isNegative) invertBytes(at, at + DECIMAL_TAIL_BYTES);
 }
 
-/** The length of a key that is not a decimal's. */
-export function numberKeyLength(key: usize): usize {
-  if (!hasMagnitude(key)) return 1;
-  return isWide(magnitudeBits(key)) ? 11 : 10;
+/** `flip` is 0xff for a descending key. */
+export function numberKeyLength(key: usize, flip: u8): usize {
+  const tag: u8 = load<u8>(key) ^ flip;
+  if (tag != NEGATIVE_TAG && tag != POSITIVE_TAG) return 1;
+  const mask = (tag == NEGATIVE_TAG ? ~flip : flip) as i8 as u64;
+  const length: usize = isWide(bswap<u64>(load<u64>(key, 1)) ^ mask) ? 11 : 10;
+  return (load<u8>(key + length - 1) ^ (mask as u8)) & 1 ? length + DECIMAL_TAIL_BYTES : length;
 }
 
 function hasMagnitude(key: usize): bool {

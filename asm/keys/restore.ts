@@ -15,7 +15,7 @@ import {
   STRING,
 } from "../bson/walk";
 import { ESCAPE, SIGN_BIT } from "./key";
-import { doubleOfKey, numberKeyLength } from "./number";
+import { doubleOfKey } from "./number";
 
 const ALWAYS_RESTORABLE: u32 =
   (1 << STRING) | (1 << OBJECT_ID) | (1 << BOOLEAN) | (1 << DATE) | (1 << NULL) | (1 << INT32);
@@ -29,35 +29,23 @@ export function restorableType(field: Field): u8 {
   return type < 32 && (ALWAYS_RESTORABLE >> type) & 1 ? (type as u8) : 0;
 }
 
-/** Appends the value of an ascending key, and answers with the key's length. */
-export function restoreValue(out: Bytes, type: u32, key: usize): usize {
-  switch (type) {
-    case NULL:
-      return 1;
-    case BOOLEAN:
-      out.push<u8>(load<u8>(key) & 1);
-      return 1;
-    case DATE:
-      out.push<u64>(bswap<u64>(load<u64>(key, 1)) ^ SIGN_BIT);
-      return 9;
-    case OBJECT_ID:
-      out.append(key + 1, 12);
-      return 13;
-    case STRING:
-      return restoreString(out, key);
-  }
-  if (type == INT32) out.push<i32>(doubleOfKey(key) as i32);
+/** Appends the value of an ascending key. */
+export function restoreValue(out: Bytes, type: u32, key: usize): void {
+  if (type == STRING) restoreString(out, key);
+  else if (type == INT32) out.push<i32>(doubleOfKey(key) as i32);
+  else if (type == DOUBLE) out.push<f64>(doubleOfKey(key));
   else if (type == INT64) out.push<i64>(doubleOfKey(key) as i64);
-  else out.push<f64>(doubleOfKey(key));
-  return numberKeyLength(key);
+  else if (type == DATE) out.push<u64>(bswap<u64>(load<u64>(key, 1)) ^ SIGN_BIT);
+  else if (type == OBJECT_ID) out.append(key + 1, 12);
+  else if (type == BOOLEAN) out.push<u8>(load<u8>(key) & 1);
 }
 
-function restoreString(out: Bytes, key: usize): usize {
+function restoreString(out: Bytes, key: usize): void {
   const offset = out.length;
-  let at = key + 1;
   out.push<u32>(0);
-  for (; load<u8>(at) != 0; at++) out.push<u8>(load<u8>(at) == ESCAPE ? load<u8>(++at) - 1 : load<u8>(at));
+  for (let at = key + 1; load<u8>(at) != 0; at++) {
+    out.push<u8>(load<u8>(at) == ESCAPE ? load<u8>(++at) - 1 : load<u8>(at));
+  }
   out.push<u8>(0);
   store<u32>(out.start + offset, (out.length - offset - 4) as u32);
-  return at + 1 - key;
 }

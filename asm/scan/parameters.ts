@@ -6,7 +6,10 @@ import { input } from "../exchange";
 import { hashField } from "../keys/hash";
 import { appendDirectedKey } from "../keys/key";
 import { appendInt64 } from "../keys/number";
+import { KeyForm } from "../shared";
 
+/** A binary value has its length and its subtype before its bytes. */
+const BINARY_DATA_OFFSET: usize = 5;
 const fields = new Bytes();
 
 /** The input is the parameters: for each, its type in a byte and its BSON value. They last as long as the input. */
@@ -40,8 +43,7 @@ class KeyPart {
   /** Zero for a parameter. */
   text: usize;
   parameter: i32;
-  descending: bool;
-  hashed: bool;
+  form: KeyForm;
 }
 
 export type KeyTemplate = List<KeyPart>;
@@ -52,8 +54,7 @@ export function readKeyTemplate(program: Program): KeyTemplate {
     const part = changetype<KeyPart>(program.allocate(offsetof<KeyPart>()));
     if (program.flag()) {
       part.parameter = program.integer();
-      part.descending = program.flag();
-      part.hashed = program.flag();
+      part.form = program.integer() as KeyForm;
     } else {
       part.text = program.text();
     }
@@ -70,7 +71,9 @@ export function appendBoundKey(out: Bytes, template: KeyTemplate): void {
       continue;
     }
     const field = parameterAt(part.parameter);
-    if (part.hashed) appendInt64(out, hashField(field));
-    else appendDirectedKey(out, fieldType(field), fieldValue(field), part.descending);
+    const value = fieldValue(field);
+    if (part.form == KeyForm.hashed) appendInt64(out, hashField(field));
+    else if (part.form == KeyForm.verbatim) out.append(value + BINARY_DATA_OFFSET, load<u32>(value));
+    else appendDirectedKey(out, fieldType(field), value, part.form == KeyForm.descending);
   }
 }

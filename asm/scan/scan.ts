@@ -1,9 +1,9 @@
 // A walk over records or index ranges, through a predicate and an ownership filter, into a sink. It runs in slices.
-// Between them it holds only the last key that it saw, so the view may change meanwhile.
+// Between them it holds only a bound from which to go on, so the view may change meanwhile.
 import { Bytes } from "../base/bytes";
 import { NumberSet } from "../base/number-set";
-import { List, lengthOf, Program, readTexts } from "../base/program";
-import { spanLength, spanStart } from "../base/span";
+import { List, lengthOf, Program } from "../base/program";
+import { Span, spanLength, spanOf, spanStart } from "../base/span";
 import { FieldFinder } from "../bson/fields";
 import { documentSize } from "../bson/walk";
 import { touchRecordsAhead } from "../collection/look-ahead";
@@ -20,12 +20,16 @@ import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { cellAt, countOf } from "../tree/node";
 import { DOCUMENT_LINES, touchCells, touchLines } from "../tree/touch";
 import { RECORD_ID_BYTES, readRecordId, writeRecordId } from "../tree/tree";
+import { DistinctScan } from "./distinct-scan";
+import { FieldBounds } from "./field-bounds";
+import { KeyFields } from "./key-fields";
+import { isBeyond } from "./key-range";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
-import { clearResults, emitDoubtful, publishResults } from "./results";
-import { KeyFields, Segment } from "./segment";
+import { clearResults, emitDoubtful, emitSortKey, publishResults } from "./results";
+import { KeyPlace, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
-import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
+import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LEAP, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
 
 /** With more paths than this, each document is charged for all of them. */
 const UNCHARGED_PATHS: u32 = 8;
@@ -36,6 +40,7 @@ const MOST_WALKED_BYTES: u64 = 32 << 20;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
+const groupEnd = new Bytes();
 
 @unmanaged
 export class Scan {
@@ -56,7 +61,8 @@ export class Scan {
   private finder: FieldFinder;
   private segments: List<Segment>;
   private segmentIndex: i32;
-  private lastKey: Bytes;
+  /** The bound beyond which the present segment goes on. It is empty at the segment's start. */
+  private resumption: Bytes;
   private cursor: Cursor;
   private recordCursor: Cursor;
   private readsDocuments: bool;
@@ -66,6 +72,9 @@ export class Scan {
   /** A test of an index entry's own values, which spares reading the records that fail it. */
   private indexCondition: Test | null;
   private indexConditionFields: KeyFields;
+  private distinctScan: DistinctScan | null;
+  /** The position of the field from which each match's index key is put out, or -1. */
+  private keysFrom: i32;
   private shardFilter: Bounds | null;
   private matchesLeft: i32;
   private workLeft: i32;
@@ -79,7 +88,7 @@ export class Scan {
     const finder = FieldFinder.read(program);
     scan.program = program;
     scan.finder = finder;
-    scan.lastKey = program.newBuffer();
+    scan.resumption = program.newBuffer();
     scan.cursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordCursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordsId = program.integer();
@@ -87,13 +96,15 @@ export class Scan {
     for (let i = 0; i < scan.segments.length; i++) scan.segments.set(i, Segment.read(program));
     scan.readsDocuments = program.flag();
     if (program.flag()) scan.seen = new NumberSet();
-    if (program.flag()) scan.covering = KeyFields.read(program, readTexts(program));
+    if (program.flag()) scan.covering = KeyFields.read(program);
     if (program.flag()) scan.predicate = Test.read(program, finder);
     scan.sink = Sink.read(program, finder);
     if (program.flag()) {
-      scan.indexConditionFields = KeyFields.read(program, readTexts(program));
+      scan.indexConditionFields = KeyFields.read(program);
       scan.indexCondition = Test.read(program, finder);
     }
+    if (program.flag()) scan.distinctScan = DistinctScan.read(program, finder);
+    scan.keysFrom = program.integer();
     return scan;
   }
 
@@ -108,7 +119,7 @@ export class Scan {
     this.matchedBytes = 0;
     this.lastRecordId = 0;
     this.segmentIndex = 0;
-    this.lastKey.clear();
+    this.resumption.clear();
     if (seen) seen.clear();
     if (this.columns) (this.columns as ColumnScan).restart();
     if (input.length == 0) return;
@@ -129,9 +140,10 @@ export class Scan {
     while (this.segmentIndex < this.segments.length && !this.mustPause()) {
       const transfersBefore = transfers;
       trimCache();
-      if (this.walk(this.segments.at(this.segmentIndex))) {
+      const segment = this.segments.at(this.segmentIndex);
+      if (segment.treeId == this.recordsId ? this.walkRecords(segment) : this.walkIndex(segment)) {
         this.segmentIndex++;
-        this.lastKey.length = 0;
+        this.resumption.length = 0;
       }
       this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
     }
@@ -173,13 +185,13 @@ export class Scan {
     );
   }
 
-  /** Goes on for as long as columns serve. `walk` does the rest of the slice, and finds the end. */
+  /** Goes on for as long as columns serve. `walkRecords` does the rest of the slice, and finds the end. */
   private walkColumns(): void {
     if (!this.columns)
       this.columns = ColumnScan.of(this.program, this.finder, this.recordsId, this.predicate, this.sink);
     const columns = this.columns as ColumnScan;
     const onlyCounts = this.isSkipping || this.sink.kind == SinkKind.count;
-    let lastId = this.lastKey.length == 0 ? 0 : readRecordId(this.lastKey.start);
+    let lastId = this.resumption.length == 0 ? 0 : readRecordId(this.resumption.start);
     while (!this.mustPause()) {
       if (!columns.open(this.view, lastId, this.workLeft, this.matchesLeft, onlyCounts, this.shardFilter != null))
         return;
@@ -188,8 +200,9 @@ export class Scan {
       const count = columns.recordCount();
       if (count > 0) this.lastRecordId = columns.lastRecordId() as i64 as f64;
       this.documentsExamined += count;
-      this.lastKey.length = 0;
-      writeRecordId(this.lastKey.extend(RECORD_ID_BYTES), lastId);
+      this.resumption.length = 0;
+      // The zero that follows the id makes the bound just above it.
+      writeRecordId(this.resumption.extend(RECORD_ID_BYTES + 1), lastId);
     }
   }
 
@@ -204,24 +217,99 @@ export class Scan {
     } while (columns.hasNext && (columns.isIndivisible || !this.mustPause()));
   }
 
+  @inline
+  private mustLeaveWalk(transferLimit: u32): bool {
+    return this.mustPause() || isCacheOverfull() || ((transfers - transferLimit) as i32) > 0;
+  }
+
+  private get transferLimit(): u32 {
+    return transfers + ((this.workLeft / WORK_PER_TRANSFER) as u32);
+  }
+
+  /** Whether entries need only be counted, because each is a match that no one reads. */
+  private get onlyCounts(): bool {
+    if (this.predicate || this.shardFilter || this.seen) return false;
+    return this.isSkipping || (this.sink.kind == SinkKind.count && !this.readsDocuments);
+  }
+
   /** True at the end of the segment. */
-  private walk(segment: Segment): bool {
+  private walkRecords(segment: Segment): bool {
     const cursor = this.cursor;
     const isOpenEnded = segment.isOpenEnded;
-    const isIndex = segment.treeId != this.recordsId;
-    const transferLimit = transfers + ((this.workLeft / WORK_PER_TRANSFER) as u32);
-    this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
-    let hasEntry = segment.enter(cursor, this.view, this.lastKey);
+    const transferLimit = this.transferLimit;
+    let hasEntry = segment.enter(cursor, this.view, this.resumption);
     for (; hasEntry && (isOpenEnded || !segment.isPast(cursor.key())); hasEntry = cursor.step(segment.direction)) {
-      if (isIndex) this.visitIndexEntry(segment);
-      else this.visitLeaf(segment.direction, isOpenEnded && this.finder.pathCount <= MOST_PATHS_PER_LEAF);
-      if (this.mustPause() || isCacheOverfull() || ((transfers - transferLimit) as i32) > 0) {
-        const key = cursor.key();
-        this.lastKey.assign(spanStart(key), spanLength(key));
-        return false;
+      if (this.onlyCounts) {
+        this.documentsExamined += this.passEntries(segment);
+        this.lastRecordId = readRecordId(cellAt(cursor.leaf, cursor.slot)) as i64 as f64;
+      } else {
+        this.visitLeaf(segment.direction, isOpenEnded && this.finder.pathCount <= MOST_PATHS_PER_LEAF);
+      }
+      if (this.mustLeaveWalk(transferLimit)) return this.pauseAfterEntry(segment.direction);
+    }
+    return true;
+  }
+
+  /** True at the end of the segment. */
+  private walkIndex(segment: Segment): bool {
+    const cursor = this.cursor;
+    const direction = segment.direction;
+    const distinctScan = this.distinctScan;
+    const onlyCounts = this.onlyCounts;
+    const transferLimit = this.transferLimit;
+    this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
+    for (let hasEntry = segment.enter(cursor, this.view, this.resumption); hasEntry; ) {
+      const place = segment.placeOf(cursor.key());
+      if (place == KeyPlace.past) return true;
+      let settlesGroup = false;
+      if (place == KeyPlace.inGap) this.keysExamined++;
+      else if (onlyCounts) this.keysExamined += this.passEntries(segment);
+      else if (this.keysFrom >= 0) this.listEntry(segment);
+      else if (this.visitIndexEntry(segment) && distinctScan) {
+        settlesGroup = distinctScan.settlesGroup(cursor.key(), direction, groupEnd);
+      }
+      if (place == KeyPlace.inGap || (settlesGroup && !(distinctScan as DistinctScan).takesLast)) {
+        const target = settlesGroup ? spanOf(groupEnd.start, groupEnd.length) : segment.edge;
+        this.workLeft -= WORK_PER_LEAP;
+        if (this.mustLeaveWalk(transferLimit)) return this.pauseAt(target);
+        hasEntry = cursor.leap(target, direction);
+      } else if (this.mustLeaveWalk(transferLimit)) {
+        return this.pauseAfterEntry(direction);
+      } else {
+        // Among orphans, the last entry of a group need not be its last match.
+        hasEntry = settlesGroup && !this.shardFilter ? this.leapToLastOfGroup(segment) : cursor.step(direction);
       }
     }
     return true;
+  }
+
+  /** Where a gap comes before the group's end, it goes only to the last entry before that gap. */
+  private leapToLastOfGroup(segment: Segment): bool {
+    const edge = segment.edge;
+    const isCut = isBeyond(groupEnd.start, groupEnd.length, spanStart(edge), spanLength(edge), segment.direction);
+    this.workLeft -= WORK_PER_LEAP;
+    return this.cursor.leapToLast(isCut ? edge : spanOf(groupEnd.start, groupEnd.length), segment.direction);
+  }
+
+  /** Returns true if the segment has ended instead, since no key is below an empty bound. */
+  private pauseAt(bound: Span): bool {
+    this.resumption.assign(spanStart(bound), spanLength(bound));
+    return spanLength(bound) == 0;
+  }
+
+  private pauseAfterEntry(direction: i32): bool {
+    this.pauseAt(this.cursor.key());
+    if (direction > 0) this.resumption.push<u8>(0);
+    return false;
+  }
+
+  /** Counts the cursor's entry and the rest of its run in that leaf as matches. The cursor ends on the last of them. */
+  private passEntries(segment: Segment): i32 {
+    const count = max(min(this.cursor.entriesBefore(segment.edge, segment.direction), this.matchesLeft), 1);
+    this.cursor.slot += (count - 1) * segment.direction;
+    this.matchesLeft -= count;
+    this.workLeft -= WORK_PER_LOOKUP;
+    return count;
   }
 
   /** Visits the cursor's record and, with `goesOn`, more of its leaf. The cursor ends on the last one visited. */
@@ -236,7 +324,7 @@ export class Scan {
       const cell = cellAt(leaf, slot);
       const isLong = hasLongValue(cell, RECORD_ID_BYTES);
       const document = isLong ? this.readLongDocument(cell) : inlineValue(cell, RECORD_ID_BYTES);
-      if ((this.visit(document, readRecordId(cell)) && this.mustPause()) || isLong || slot == last) break;
+      if ((this.visit(document, readRecordId(cell)) != NO && this.mustPause()) || isLong || slot == last) break;
     }
     const count = abs(slot - first) + 1;
     cursor.slot = slot;
@@ -251,22 +339,23 @@ export class Scan {
     return spanStart(value);
   }
 
-  private visitIndexEntry(segment: Segment): void {
+  /** Returns true if the entry's document is surely a match, and has been located. */
+  private visitIndexEntry(segment: Segment): bool {
     const recordId = recordIdAt(this.cursor, segment.isUnique);
     const seen = this.seen;
     const covering = this.covering;
     this.keysExamined++;
     this.workLeft--;
-    if (this.indexCondition && this.failsIndexCondition(segment)) return;
-    if (seen && !seen.add(recordId)) return;
+    if (this.indexCondition && this.failsIndexCondition(segment)) return false;
+    if (seen && !seen.add(recordId)) return false;
     if (!this.shardFilter && (!this.readsDocuments || (this.isSkipping && !this.predicate))) {
       if (!this.isSkipping) this.sink.accept(0, recordId);
       this.matchesLeft--;
-      return;
+      return false;
     }
     let document: usize = covering && !this.shardFilter ? covering.restore(this.cursor, segment.isUnique) : 0;
     if (document == 0) {
-      if (--this.readsBeforeLookAhead <= 0 && !this.indexCondition) this.lookAhead(segment);
+      if (--this.readsBeforeLookAhead <= 0 && !this.indexCondition && !this.distinctScan) this.lookAhead(segment);
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
       if (this.documentsExamined++ == 0) touchLines(document, DOCUMENT_LINES);
@@ -274,11 +363,22 @@ export class Scan {
       if (covering && !this.shardFilter) document = covering.extract(document);
     }
     this.workLeft -= (documentSize(document) / BYTES_PER_WORK) as i32;
-    this.visit(document, recordId);
+    return this.visit(document, recordId) == YES;
+  }
+
+  private listEntry(segment: Segment): void {
+    const matchesLeft = this.matchesLeft;
+    this.visitIndexEntry(segment);
+    if (this.matchesLeft == matchesLeft) return;
+    const key = this.cursor.key();
+    const start =
+      this.keysFrom == 0 ? spanStart(key) : (segment.fieldBounds as FieldBounds).startOf(this.keysFrom, key);
+    emitSortKey(start, spanStart(key) + spanLength(key) - start);
   }
 
   private lookAhead(segment: Segment): void {
-    const most = this.predicate ? i32.MAX_VALUE : this.matchesLeft;
+    const inRun = this.cursor.entriesBefore(segment.edge, segment.direction);
+    const most = this.predicate ? inRun : min(inRun, this.matchesLeft);
     this.readsBeforeLookAhead = touchRecordsAhead(
       this.cursor,
       segment.direction,
@@ -302,9 +402,9 @@ export class Scan {
     return bytes <= MOST_WALKED_BYTES;
   }
 
-  /** Whether the document counted as a match. */
+  /** Returns the predicate's verdict, or NO for an orphan. Unless it is NO, the document counts as a match. */
   @inline
-  private visit(document: usize, recordId: u64): bool {
+  private visit(document: usize, recordId: u64): i32 {
     const predicate = this.predicate;
     const shardFilter = this.shardFilter;
     let verdict = MAYBE;
@@ -312,11 +412,11 @@ export class Scan {
       this.finder.locate(document);
       verdict = predicate ? predicate.evaluateDocument() : YES;
     }
-    if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return false;
+    if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return NO;
     this.matchesLeft--;
     this.matchedBytes += documentSize(document) as f64;
     if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
-    return true;
+    return verdict;
   }
 }
 

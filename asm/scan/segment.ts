@@ -1,67 +1,46 @@
-// One stretch of a scan: a range of the records' tree or of an index.
+// One stretch of a scan: a range of the records' tree or of an index, in which bounds on the key's fields may leave gaps.
 import { Bytes } from "../base/bytes";
-import { compareBytes, invertBytes } from "../base/memory";
-import { List, lengthOf, Program } from "../base/program";
-import { Span, spanLength, spanStart } from "../base/span";
-import { fieldType, fieldValue, findField, MISSING, NULL, valueSize } from "../bson/walk";
-import { beginDocument, beginElement, endDocument } from "../bson/write";
-import { restoreValue } from "../keys/restore";
+import { lengthOf, Program } from "../base/program";
+import { Span, spanLength, spanOf, spanStart } from "../base/span";
 import { View } from "../pages/view";
 import { Cursor } from "../tree/cursor";
-import { RECORD_ID_BYTES } from "../tree/tree";
-import { appendBoundKey, beginText, endText, KeyTemplate, readKeyTemplate } from "./parameters";
+import { FieldBounds } from "./field-bounds";
+import { isBeyond, KeyRange } from "./key-range";
+
+export enum KeyPlace {
+  inside,
+  /** The key is outside the bounds of a field, and so are all the keys from it to `edge`. */
+  inGap,
+  past,
+}
+
+/** For the segment that is being walked, if it has gaps: where the present run of keys ends, or the present gap. */
+const edge = new Bytes();
+let isInRun = false;
 
 @unmanaged
-export class Segment {
+export class Segment extends KeyRange {
   treeId: u32;
   isUnique: bool;
   /** 1 or -1. */
   direction: i32;
-  low: usize;
-  /** The first key above the range. */
-  high: usize;
-  /** Set if the ends depend on parameters. Each end is then the prefix followed by its own template. */
-  private prefix: KeyTemplate | null;
-  private lowTemplate: KeyTemplate;
-  private highTemplate: KeyTemplate;
-  private ends: Bytes;
+  fieldBounds: FieldBounds | null;
 
   static read(program: Program): Segment {
     const segment = changetype<Segment>(program.allocate(offsetof<Segment>()));
     segment.treeId = program.integer();
     segment.isUnique = program.flag();
     segment.direction = program.flag() ? -1 : 1;
-    if (program.flag()) {
-      segment.prefix = readKeyTemplate(program);
-      segment.lowTemplate = readKeyTemplate(program);
-      segment.highTemplate = readKeyTemplate(program);
-      segment.ends = program.newBuffer();
-    } else {
-      segment.low = program.text();
-      segment.high = program.text();
-    }
+    segment.readEnds(program);
+    if (program.flag()) segment.fieldBounds = FieldBounds.read(program);
     return segment;
   }
 
-  /** Makes its ends of the present parameters. */
+  /** Takes the present parameters. */
   bind(): void {
-    const prefix = this.prefix;
-    if (!prefix) return;
-    const ends = this.ends;
-    ends.length = 0;
-    const low = beginText(ends);
-    appendBoundKey(ends, prefix);
-    const prefixLength = ends.length - low;
-    appendBoundKey(ends, this.lowTemplate);
-    endText(ends, low);
-    const high = beginText(ends);
-    // The buffer must not move while it copies from itself.
-    ends.reserve(prefixLength);
-    ends.append(ends.start + low, prefixLength);
-    appendBoundKey(ends, this.highTemplate);
-    endText(ends, high);
-    this.low = ends.start + low;
-    this.high = ends.start + high;
+    const fieldBounds = this.fieldBounds;
+    this.bindEnds();
+    if (fieldBounds) fieldBounds.bind();
   }
 
   /** Whether it ends only where the tree does. No key starts with the byte 255. */
@@ -69,76 +48,34 @@ export class Segment {
     return this.direction > 0 ? lengthOf(this.high) == 1 && load<u8>(this.high) == 0xff : lengthOf(this.low) == 0;
   }
 
-  /** Moves to its first entry, or to the one after `lastKey` if there is such a key. False at the end of the tree. */
-  enter(cursor: Cursor, view: View, lastKey: Bytes): bool {
-    const bound = this.direction > 0 ? this.low : this.high;
-    const resumes = lastKey.length > 0;
-    const isThere = cursor.seek(
-      view,
-      this.treeId,
-      resumes ? lastKey.start : bound,
-      resumes ? lastKey.length : lengthOf(bound),
-    );
-    return this.direction < 0 || (resumes && isThere) ? cursor.step(this.direction) : cursor.settle();
+  /** Where the run or the gap ends in which `placeOf` has found its key. Without gaps, the whole segment is one run. */
+  get edge(): Span {
+    const exit = this.exit(this.direction);
+    return this.fieldBounds ? spanOf(edge.start, edge.length) : spanOf(exit, lengthOf(exit));
+  }
+
+  /** Moves to its first entry or, unless `resumption` is empty, to the first beyond that. False at the end of the tree. */
+  enter(cursor: Cursor, view: View, resumption: Bytes): bool {
+    const entrance = this.entrance(this.direction);
+    const bound =
+      resumption.length > 0 ? spanOf(resumption.start, resumption.length) : spanOf(entrance, lengthOf(entrance));
+    isInRun = false;
+    return cursor.seekBeyond(view, this.treeId, bound, this.direction);
   }
 
   isPast(key: Span): bool {
-    const bound = this.direction > 0 ? this.high : this.low;
-    return compareBytes(spanStart(key), spanLength(key), bound, lengthOf(bound)) >= 0 == this.direction > 0;
-  }
-}
-
-const restored = new Bytes();
-const key = new Bytes();
-
-/** The fields of an index, all top-level, whose values are restored from its keys. */
-@unmanaged
-export class KeyFields {
-  private names: List<usize>;
-  /** A bit for each field. */
-  private descending: u32;
-
-  static read(program: Program, names: List<usize>): KeyFields {
-    const fields = changetype<KeyFields>(program.allocate(offsetof<KeyFields>()));
-    fields.names = names;
-    fields.descending = program.integer();
-    return fields;
+    return this.hasEndedAt(spanStart(key), spanLength(key), this.direction);
   }
 
-  /** A document of the index entry's values, or zero if the record must be read for them. */
-  restore(cursor: Cursor, isUnique: bool): usize {
-    const value = cursor.value();
-    const count = this.names.length;
-    if (spanLength(value) == (isUnique ? RECORD_ID_BYTES : 0)) return 0;
-    const types = spanStart(value) + spanLength(value) - (count as usize);
-    const stored = cursor.key();
-    key.assign(spanStart(stored), spanLength(stored));
-    restored.length = 0;
-    beginDocument(restored);
-    for (let i = 0, at = key.start, isInverted: u32 = 0; i < count; i++) {
-      const type = load<u8>(types + (i as usize)) as u32;
-      if (type == 0) return 0;
-      if (((this.descending >> i) & 1) != isInverted) invertBytes(at, key.end);
-      isInverted = (this.descending >> i) & 1;
-      beginElement(restored, type, this.names.at(i), lengthOf(this.names.at(i)));
-      at += restoreValue(restored, type, at);
+  /** It must be given keys in the order of the scan. */
+  placeOf(key: Span): KeyPlace {
+    const fieldBounds = this.fieldBounds;
+    if (isInRun && !isBeyond(spanStart(key), spanLength(key), edge.start, edge.length, this.direction)) {
+      return KeyPlace.inside;
     }
-    endDocument(restored, 0);
-    return restored.start;
-  }
-
-  /** What `restore` would give, from the record: the fields in the index's order, and null for one that is missing. */
-  extract(document: usize): usize {
-    restored.length = 0;
-    beginDocument(restored);
-    for (let i = 0; i < this.names.length; i++) {
-      const name = this.names.at(i);
-      const field = findField(document, name, lengthOf(name));
-      const type = fieldType(field);
-      beginElement(restored, type == MISSING ? NULL : type, name, lengthOf(name));
-      if (type != MISSING) restored.append(fieldValue(field), valueSize(type, fieldValue(field)));
-    }
-    endDocument(restored, 0);
-    return restored.start;
+    if (this.isPast(key)) return KeyPlace.past;
+    if (!fieldBounds) return KeyPlace.inside;
+    isInRun = fieldBounds.admit(key, this.direction, edge);
+    return isInRun ? KeyPlace.inside : KeyPlace.inGap;
   }
 }

@@ -3,4 +3,5 @@
 export const WORK_PER_TRANSFER = 200;
 export const WORK_PER_LOOKUP = 6;
 export const WORK_PER_LEAF = 16;
+export const WORK_PER_LEAP = 3;
 export const BYTES_PER_WORK = 512;

@@ -1,6 +1,7 @@
 // A place in a tree. It holds page addresses, so it is good only until the cache is trimmed or the tree is changed
 // through another cursor. Seeking makes it good again.
-import { Span } from "../base/span";
+import { compareBytes } from "../base/memory";
+import { Span, spanLength, spanStart } from "../base/span";
 import { fetch, layoutVersion } from "../pages/cache";
 import { numberOf, PageRef, refOf } from "../pages/page";
 import { View } from "../pages/view";
@@ -45,6 +46,40 @@ export class Cursor {
     this.view = view;
     this.tree = tree;
     return this.descend(key, length);
+  }
+
+  /** Goes forward (1) to the first entry at or above the bound, or back (-1) to the last below it. False if there is none. */
+  seekBeyond(view: View, treeId: u32, bound: Span, direction: i32): bool {
+    this.seek(view, treeId, spanStart(bound), spanLength(bound));
+    return direction > 0 ? this.settle() : this.step(-1);
+  }
+
+  /** Whether a walk in this direction has crossed the bound to come to the present entry. */
+  isBeyond(bound: Span, direction: i32): bool {
+    const key = this.key();
+    return compareBytes(spanStart(key), spanLength(key), spanStart(bound), spanLength(bound)) >= 0 == direction > 0;
+  }
+
+  /** As `seekBeyond`, from an entry before the bound. It tries the next entry first, which costs much less than a search. */
+  leap(bound: Span, direction: i32): bool {
+    return (
+      this.step(direction) &&
+      (this.isBeyond(bound, direction) || this.seekBeyond(this.view, this.tree.id, bound, direction))
+    );
+  }
+
+  /** Goes on to the last entry before the bound, or else to the first beyond it. False at the end of the tree. */
+  leapToLast(bound: Span, direction: i32): bool {
+    if (!this.step(direction)) return false;
+    if (this.isBeyond(bound, direction)) return true;
+    this.seekBeyond(this.view, this.tree.id, bound, direction);
+    return this.step(-direction);
+  }
+
+  /** How many entries of its leaf come before the bound, from the present one on. */
+  entriesBefore(bound: Span, direction: i32): i32 {
+    const boundSlot = search(this.view.store, this.leaf, spanStart(bound), spanLength(bound)) >> 1;
+    return direction > 0 ? boundSlot - this.slot : this.slot + 1 - boundSlot;
   }
 
   /** Whether there is an entry here. At the end of a leaf, it moves on to the next. */

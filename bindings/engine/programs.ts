@@ -1,6 +1,7 @@
 // What the host can ask a scan or a table to do, and how that is written for the engine. Keys and bounds have one byte
 // to a character.
 import { AccumulatorKind, Comparison, OperandKind, ProjectionMode, SinkKind, TestKind } from "../../asm/shared.ts";
+import { type KeyFields, type Segment, writeFieldMask, writeKeyFields, writeSegment } from "./index-programs.ts";
 import { type KeyField, ProgramWriter } from "./program-writer.ts";
 import type { TreeId } from "./view.ts";
 
@@ -66,26 +67,6 @@ export interface IndexLayout {
   readonly fields: readonly KeyField[];
 }
 
-/** The pieces of a key: fixed bytes, and the keys of parameters as a field of an index has them. */
-export type KeyTemplate = readonly (
-  | string
-  | { readonly parameter: number; readonly descending: boolean; readonly hashed: boolean }
-)[];
-
-/** A range of keys that depends on parameters. Each end is the prefix followed by its own template. */
-export interface RangeTemplate {
-  readonly prefix: KeyTemplate;
-  readonly low: KeyTemplate;
-  readonly high: KeyTemplate;
-}
-
-export type Segment = {
-  /** The records' tree or an index's. */
-  readonly tree: TreeId;
-  readonly unique: boolean;
-  readonly reverse: boolean;
-} & ({ readonly low: string; readonly high: string } | RangeTemplate);
-
 export interface PlainProjection {
   readonly include: boolean;
   readonly paths: readonly string[];
@@ -139,14 +120,27 @@ export interface ScanProgram {
   readonly measures?: boolean;
   /** Whether a record that the segments name twice counts once. */
   readonly distinct?: boolean;
-  /** The fields of the one index, all top-level, if they are all that is needed of the documents. */
-  readonly covering?: readonly KeyField[];
+  /** What stands for a record, if the one index has all that is needed of it. */
+  readonly covering?: KeyFields;
   readonly predicate?: Test;
   readonly sink: Sink;
-  /**
-   * The fields of the one index, all top-level, and a test of them that an entry must pass before its record is read.
-   */
-  readonly indexCondition?: { readonly fields: readonly KeyField[]; readonly test: Test };
+  /** A test that an entry of the one index must pass before its record is read. */
+  readonly indexCondition?: { readonly fields: KeyFields; readonly test: Test };
+  readonly distinctScan?: DistinctScan;
+  /** Gives each match, even a doubtful one, a sort key: its index key from the field at this position on. */
+  readonly keysFrom?: number;
+}
+
+/** Lets a scan of one index pass over the rest of a group of entries, once it has found a match in that group. */
+interface DistinctScan {
+  readonly fields: readonly KeyField[];
+  /** The entries of a group agree in this many leading fields. */
+  readonly width: number;
+  /** Whether it stops at the group's last entry too. The scan must then have no predicate. */
+  readonly takesLast: boolean;
+  /** A match does not count for this if its key is undefined at one of these paths, or null and fails `nullTest`. */
+  readonly needingValues: readonly string[];
+  readonly nullTest?: Test;
 }
 
 function optional<T>(writer: ProgramWriter, value: T | undefined, write: (value: T) => void): void {
@@ -174,7 +168,9 @@ export function describeScan(scan: ScanProgram): Buffer {
   const { predicate, sink } = scan;
   writer.integer(scan.records);
   writer.list(scan.segments, (segment) => writeSegment(writer, segment));
-  writer.flag(Boolean(scan.measures || predicate) || (sink.kind !== "count" && sink.kind !== "recordIds"));
+  writer.flag(
+    Boolean(scan.measures || predicate || scan.distinctScan) || (sink.kind !== "count" && sink.kind !== "recordIds"),
+  );
   writer.flag(scan.distinct);
   optional(writer, scan.covering, (fields) => writeKeyFields(writer, fields));
   optional(writer, predicate, (test) => writeTest(writer, test, false));
@@ -183,30 +179,20 @@ export function describeScan(scan: ScanProgram): Buffer {
     writeKeyFields(writer, fields);
     writeTest(writer, test, false);
   });
+  optional(writer, scan.distinctScan, (distinct) => writeDistinctScan(writer, distinct));
+  writer.integer(scan.keysFrom ?? -1);
   return writer.finish();
 }
 
-function writeSegment(writer: ProgramWriter, segment: Segment): void {
-  writer.integer(segment.tree);
-  writer.flag(segment.unique);
-  writer.flag(segment.reverse);
-  writer.flag("prefix" in segment);
-  if ("prefix" in segment) {
-    for (const template of [segment.prefix, segment.low, segment.high]) writeKeyTemplate(writer, template);
-  } else {
-    writer.key(segment.low);
-    writer.key(segment.high);
-  }
-}
-
-function writeKeyTemplate(writer: ProgramWriter, template: KeyTemplate): void {
-  writer.list(template, (part) => {
-    writer.flag(typeof part !== "string");
-    if (typeof part === "string") return writer.key(part);
-    writer.integer(part.parameter);
-    writer.flag(part.descending);
-    writer.flag(part.hashed);
-  });
+function writeDistinctScan(
+  writer: ProgramWriter,
+  { fields, width, takesLast, needingValues, nullTest }: DistinctScan,
+): void {
+  writer.integer(width);
+  writer.flag(takesLast);
+  writeFieldMask(writer, fields, ({ descending }) => descending);
+  writeFieldMask(writer, fields, ({ path }) => needingValues.includes(path));
+  optional(writer, nullTest, (test) => writeTest(writer, test, false));
 }
 
 function writeComparison(writer: ProgramWriter, { operator, value }: CompareTest): void {
@@ -215,11 +201,6 @@ function writeComparison(writer: ProgramWriter, { operator, value }: CompareTest
   if (typeof value === "number") return;
   writer.integer(value.type);
   writer.key(value.bytes);
-}
-
-function writeKeyFields(writer: ProgramWriter, fields: readonly KeyField[]): void {
-  writer.list(fields, (field) => writer.text(field.path));
-  writer.integer(fields.reduce((mask, field, i) => (field.descending ? mask | (1 << i) : mask), 0));
 }
 
 function writeIndex(writer: ProgramWriter, index: IndexLayout): void {

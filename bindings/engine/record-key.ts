@@ -105,6 +105,24 @@ export function readIndexEntry({ key, value }: TreeEntry, isUnique: boolean): In
   return { key: key.slice(0, -RECORD_ID_BYTES), recordKey: recordKeyIn(key) };
 }
 
+/** All the keys from the first record of a tree to its last, whether or not a record has them. */
+export class RecordKeySpan {
+  readonly length: number;
+  private readonly first: number;
+
+  /** The tree must not be empty. */
+  constructor(view: View, tree: TreeId) {
+    const endFrom = (key: string, reverse: boolean): number =>
+      recordNumber(recordKeyIn(view.readEntries(tree, key, reverse, 1)[0].key));
+    this.first = endFrom("", false);
+    this.length = endFrom("\xff", true) - this.first + 1;
+  }
+
+  at(position: number): RecordKey {
+    return nthRecord(this.first + position);
+  }
+}
+
 /** A set that may hold most of a large collection's records. It takes a bit for each that the collection ever had. */
 export class RecordSet {
   private readonly bits: Uint8Array;

@@ -22,6 +22,7 @@ import { checkPipelineMetadata, writesOutput } from "../query/pipeline/analysis.
 import { wholeNumber } from "../query/pipeline/options.ts";
 import { parsePipeline } from "../query/pipeline/parse.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
+import { COUNTING, needsOfDistinct } from "../query/plan/needs.ts";
 import { bind, FILTER, fieldRules, PIPELINE } from "../query/prepared/parameters.ts";
 import { projectionDependencies } from "../query/projection/parse.ts";
 import { type LogicalQuery, parseQuery, type Selection } from "../query/query.ts";
@@ -191,7 +192,7 @@ const COUNT_ARGUMENTS = { query: object, skip: count, limit: countLimit, hint, c
 function parseCount(args: Parsed<typeof COUNT_ARGUMENTS>, id: number | undefined): LogicalQuery {
   const { query: filter = NO_FILTER, skip, limit = 0, hint, collation } = args;
   const most = Math.min(Math.abs(limit), Number.MAX_SAFE_INTEGER) || undefined;
-  return parseQuery({ filter, skip, limit: most, hint, collation }, id);
+  return parseQuery({ filter, skip, limit: most, hint, collation, needs: COUNTING }, id);
 }
 
 function selectionOf(call: Call, query: LogicalQuery): Selection {
@@ -203,7 +204,7 @@ const DISTINCT_ARGUMENTS = { key: required(text), query: object, hint, collation
 function parseDistinct(args: Parsed<typeof DISTINCT_ARGUMENTS>, id: number | undefined): Distinct {
   const { key, query: filter = NO_FILTER, hint, collation } = args;
   if (key.includes("\0")) fail(31032, "Key field cannot contain an embedded null byte");
-  return { path: key, query: parseQuery({ filter, hint, collation }, id) };
+  return { path: key, query: parseQuery({ filter, hint, collation, needs: needsOfDistinct(key) }, id) };
 }
 
 const stageList = required(notNull(objects));

@@ -8,6 +8,7 @@ import type { Condition } from "./filter/condition.ts";
 import { ALWAYS } from "./filter/logic.ts";
 import { parseFilter } from "./filter/parse.ts";
 import { nearestFirst } from "./geo/near.ts";
+import type { Needs } from "./plan/needs.ts";
 import { type ProjectionTree, parseProjection } from "./projection/parse.ts";
 import { parseSort, type SortOrder } from "./sort.ts";
 import { parseUpdate, type UpdateTree } from "./update/parse.ts";
@@ -22,6 +23,7 @@ interface QueryOptions {
   readonly limit?: number;
   readonly returnKey?: boolean;
   readonly showRecordId?: boolean;
+  readonly needs?: Needs;
 }
 
 export interface QueryText extends QueryOptions {
@@ -41,6 +43,8 @@ export interface LogicalQuery extends QueryOptions {
   /** A `$natural` sort is an order of scanning. It is also the `hint`, and stays when an index filter overrules that. */
   readonly naturalOrder?: Doc;
   readonly projection?: ProjectionTree;
+  /** The query gives this many of its matches, at random. It then has no sort, skip, limit or projection. */
+  readonly sample?: number;
   /** What `explain` quotes, and what a view makes stages of, under the rules of those stages. */
   readonly text: Pick<QueryText, "filter" | "sort" | "projection">;
 }
@@ -84,7 +88,7 @@ export interface UpdateText extends DeleteText, Pick<UpdateStatement, "bypassVal
 export const EVERY_DOCUMENT: LogicalQuery = { filter: ALWAYS, text: { filter: new Map() } };
 
 export function parseQuery(text: QueryText, id?: number): LogicalQuery {
-  const { filter, sort, projection, collation, min, max, skip, limit, returnKey, showRecordId } = text;
+  const { filter, sort, projection, collation, min, max, skip, limit, returnKey, showRecordId, needs } = text;
   const naturalOrder = sort?.has("$natural") ? sort : undefined;
   return {
     id,
@@ -100,6 +104,7 @@ export function parseQuery(text: QueryText, id?: number): LogicalQuery {
     limit,
     returnKey,
     showRecordId,
+    needs,
     text: { filter, sort, projection },
   };
 }

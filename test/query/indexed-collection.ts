@@ -1,21 +1,28 @@
 // Documents and their indexes in arrays, with just enough of a shard to run the planner's first plan.
-import { compareRecordKeys, nthRecord, type RecordKey, recordNumber } from "../../bindings/engine/record-key.ts";
-import type { Key, KeyRange } from "../../core/base/keys.ts";
-import type { Doc } from "../../core/base/values.ts";
+import {
+  compareRecordKeys,
+  type IndexEntry,
+  nthRecord,
+  type RecordKey,
+  recordNumber,
+} from "../../bindings/engine/record-key.ts";
+import { collate } from "../../core/base/compare.ts";
+import { encodeKey, type Key, type KeyRange } from "../../core/base/keys.ts";
+import { Binary, type Doc } from "../../core/base/values.ts";
 import { setMetadata } from "../../core/query/annotations.ts";
 import { compileFilter } from "../../core/query/filter/filter.ts";
 import { parseFilter } from "../../core/query/filter/parse.ts";
-import type { IndexDefinition } from "../../core/query/indexes/definition.ts";
-import { indexEntries } from "../../core/query/indexes/keys.ts";
-import type { Hit, Plan, PlannedIndex } from "../../core/query/plan/plan.ts";
+import type { IndexDefinition, IndexField } from "../../core/query/indexes/definition.ts";
+import { indexEntries, keyValues } from "../../core/query/indexes/keys.ts";
+import type { Hit, IndexReader, IndexScan, Plan, PlannedIndex } from "../../core/query/plan/plan.ts";
 import { planQuery } from "../../core/query/plan/planner.ts";
+import { evaluated } from "../../core/query/slicing.ts";
 
 interface Entry {
   readonly key: Key;
+  readonly parts: readonly Key[];
   readonly recordKey: RecordKey;
 }
-
-const BATCH_ENTRIES = 2000;
 
 export class IndexedCollection {
   /** How many documents the last query read. */
@@ -31,7 +38,7 @@ export class IndexedCollection {
       const entries = documents.flatMap((document, at) => {
         const made = indexEntries(definition, document);
         for (const path of made.arrayPaths) arrayPaths.add(path);
-        return made.keys.map((key) => ({ key, recordKey: nthRecord(at) }));
+        return made.keys.map((key) => ({ key, parts: partsOf(definition, document, key), recordKey: nthRecord(at) }));
       });
       entries.sort((a, b) => (a.key < b.key ? -1 : Number(a.key > b.key)));
       this.entries.set({ definition, arrayPaths }, entries);
@@ -58,17 +65,26 @@ export class IndexedCollection {
   }
 
   private run({ search, scans }: Plan): Iterable<readonly Hit[]> {
-    if (search)
-      return search({ entries: (range) => this.read(scans[0].index, range), document: (id) => this.fetch(id) });
+    if (search) return search(this.readerOf(scans[0]));
     if (scans.length === 0) return [this.documents.map((_, at) => ({ recordKey: nthRecord(at) }))];
-    const entries = scans.flatMap(({ index, ranges }) =>
-      ranges.flatMap((range) => [...this.read(index, range)].flat()),
-    );
-    return [
-      [...new Set(entries.map(({ recordKey }) => recordKey))]
-        .sort(compareRecordKeys)
-        .map((recordKey) => ({ recordKey })),
-    ];
+    const recordKeys = new Set(scans.flatMap((scan) => this.read(scan).map(({ recordKey }) => recordKey)));
+    return [[...recordKeys].sort(compareRecordKeys).map((recordKey) => ({ recordKey }))];
+  }
+
+  private readerOf(scan: IndexScan): IndexReader {
+    const all = this.read(scan).map(({ parts, recordKey }) => ({
+      key: parts.slice(scan.searchedField).join(""),
+      recordKey,
+    }));
+    const within = (range: KeyRange): IndexEntry[] => all.filter(({ key }) => isInside(key, [range]));
+    return {
+      mayBeStale: false,
+      keysExamined: 0,
+      entries: (range) => [within(range)],
+      recordKeysIn: (scans) => scans.map((each) => this.read(each).map(({ recordKey }) => recordKey)),
+      hasMoreThan: (count, range) => evaluated(() => within(range).length > count),
+      document: (recordKey) => this.fetch(recordKey),
+    };
   }
 
   private fetch(recordKey: RecordKey): Doc {
@@ -76,21 +92,26 @@ export class IndexedCollection {
     return this.documents[recordNumber(recordKey)];
   }
 
-  private *read(index: PlannedIndex, { low, high }: KeyRange): Generator<Entry[]> {
-    const entries = this.entries.get(index) ?? [];
-    const end = firstFrom(entries, high);
-    for (let at = firstFrom(entries, low); at < end; at += BATCH_ENTRIES) {
-      yield entries.slice(at, Math.min(at + BATCH_ENTRIES, end));
-    }
+  private read(scan: IndexScan): Entry[] {
+    return (this.entries.get(scan.index) ?? []).filter(({ key, parts }) => isScanned(scan, key, parts));
   }
 }
 
-function firstFrom(entries: readonly Entry[], key: Key): number {
-  let [low, high] = [0, entries.length];
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if (entries[middle].key < key) low = middle + 1;
-    else high = middle;
-  }
-  return low;
+export function isInside(key: Key, ranges: readonly KeyRange[]): boolean {
+  return ranges.some(({ low, high }) => low <= key && key < high);
+}
+
+export function isScanned({ ranges, fieldRanges = [] }: IndexScan, key: Key, parts: readonly Key[]): boolean {
+  return isInside(key, ranges) && fieldRanges.every((field, at) => isInside(parts[at], field.ranges));
+}
+
+/** Returns the part of one of the document's keys that each field has. */
+export function partsOf(definition: IndexDefinition, document: Doc, key: Key): Key[] {
+  const { fields, collator, kind, keyPattern } = definition;
+  const isWildcard = ({ path }: IndexField): boolean => path.endsWith("$**");
+  const descending = fields.flatMap((field) => (isWildcard(field) ? [false, field.descending] : field.descending));
+  return [...keyValues(definition, document, key)].map(([path, value], at) => {
+    if (keyPattern.get(path) === kind && value instanceof Binary) return Buffer.from(value.buffer).toString("latin1");
+    return encodeKey(path === "$_path" ? value : collate(value, collator), descending[at]);
+  });
 }

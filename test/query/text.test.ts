@@ -71,6 +71,13 @@ describe.each(["plain", "sharded"])("a text index, %s", (mode) => {
     await expect(items.findOne({ $or: [search("tea"), { side: 1 }] })).rejects.toMatchObject({ code: 291 });
   });
 
+  test("finds a phrase in any case and with any accents, beside another condition", async () => {
+    const texts = ["GREEN Tea (x)", "tea green (x)", "grëen tea (x)", "tea", "gre^en tea (x)", "green tea (x)"];
+    const items = await collectionOf(texts, { text: "text" });
+    const found = items.find({ ...search('"green tea (x"'), side: 0 }).sort({ _id: 1 });
+    expect(idsOf(await found.toArray())).toEqual([0, 2, 4]);
+  });
+
   test("has ordinary fields before and after its text", async () => {
     const items = await collectionOf(Array(6).fill("tea"), { side: -1, text: "text", _id: 1 });
     const found = items.find({ side: 1, _id: { $gt: 1 }, ...search("tea") }).sort({ _id: 1 });

@@ -12,11 +12,12 @@ import {
   BoundedScan,
   hintedIndex,
   holdsAllMatches,
+  isSettled,
   keyLayoutOf,
   naturalDirection,
   type SearchPlanner,
 } from "../plan/access.ts";
-import { boundFields, type FieldBounds, rangesOf } from "../plan/index-bounds.ts";
+import { boundedWidth, boundFields, type FieldBounds, fieldRangesOf, rangesOf } from "../plan/index-bounds.ts";
 import type { Plan, PlannedIndex } from "../plan/plan.ts";
 import { ancestorOf, type Cell, GEO_KINDS, rangeAt, rangeWithin } from "./grid.ts";
 import { FINEST_SHAPE_LEVEL, isGeoField, surfaceOf } from "./index-kinds.ts";
@@ -27,23 +28,25 @@ import type { Coverage } from "./region.ts";
 /** How many cells cover a region, and how few may cover one of its parts. */
 const CELLS_PER_REGION = 36;
 const CELLS_PER_BOX = 4;
-const MAX_RANGES = 20_000;
 
 class GeoScan extends BoundedScan {
+  /** `searchedField` is the position of a location, and `cells` the ranges that it is narrowed to, if any. */
   constructor(
     index: PlannedIndex,
-    ranges: readonly KeyRange[],
     bounds: readonly FieldBounds[],
-    private readonly cells?: { readonly path: string; readonly ranges: readonly KeyRange[] },
+    readonly searchedField: number,
+    private readonly cells?: readonly KeyRange[],
   ) {
-    super(index, ranges, false, bounds);
+    const fields = fieldRangesOf(bounds, Math.max(boundedWidth(bounds), searchedField + 1));
+    if (cells) fields[searchedField] = { descending: false, ranges: cells };
+    super(index, rangesOf(bounds.slice(0, searchedField)).ranges, false, bounds, fields);
   }
 
   override describeBounds(): Doc {
     const described = super.describeBounds();
     const hex = (key: Key): string => Buffer.from(key, "latin1").toString("hex");
-    const intervals = this.cells?.ranges.map(({ low, high }) => `[${hex(low)}, ${hex(high)})`);
-    return this.cells && intervals ? described.set(this.cells.path, intervals) : described;
+    const intervals = this.cells?.map(({ low, high }) => `[${hex(low)}, ${hex(high)})`);
+    return intervals ? described.set(this.bounds[this.searchedField].field.path, intervals) : described;
   }
 }
 
@@ -79,26 +82,18 @@ export function geoAccesses(index: PlannedIndex, request: AccessRequest): Access
   if (!request.hinted && !regions.some(Boolean)) return [];
   const position = definition.fields.findIndex((field) => isGeoField(definition, field));
   const bounds = boundsOf(index, request);
-  const { ranges, depth, pointDepth } = rangesOf(bounds.slice(0, position));
-  const access = { exact: false, sorted: !request.sort, selectivity: 2 * (depth + pointDepth) };
+  const { depth, pointDepth } = rangesOf(bounds.slice(0, position));
   const region = regions[position];
-  const { path } = definition.fields[position];
-  const cells = region && pointDepth === position ? rangesOfRegion(region, index, path) : undefined;
-  if (!cells || (ranges.length > 1 && cells.length * ranges.length > MAX_RANGES)) {
-    return [{ ...access, scan: new GeoScan(index, ranges, bounds) }];
-  }
-  const narrowed = ranges.flatMap(({ low: prefix }) =>
-    cells.map(({ low, high }) => ({ low: prefix + low, high: prefix + high })),
-  );
-  const scan = new GeoScan(index, narrowed, bounds, { path, ranges: cells });
-  return [{ ...access, scan, selectivity: access.selectivity + 3 }];
+  const cells = region ? rangesOfRegion(region, index, definition.fields[position].path) : undefined;
+  const selectivity = 2 * (depth + pointDepth) + (cells && pointDepth === position ? 3 : 0);
+  return [{ scan: new GeoScan(index, bounds, position, cells), exact: false, sorted: !request.sort, selectivity }];
 }
 
 function rangesOfRegion({ boxes }: Coverage, { definition, arrayPaths }: PlannedIndex, path: string): KeyRange[] {
   const { grid, holdsShapes } = surfaceOf(definition);
   const most = Math.max(CELLS_PER_REGION / boxes.length, CELLS_PER_BOX);
   const cells = boxes.flatMap((box) => grid.cover(box, most));
-  const ranges = cells.map((cell) => rangeWithin("", cell));
+  const ranges = cells.map((cell) => rangeWithin(cell));
   const hasShapes = holdsShapes && arrayPaths.has(path);
   return disjoint(hasShapes ? [...ranges, ...rangesAbove(cells)] : ranges);
 }
@@ -108,7 +103,7 @@ function rangesAbove(cells: readonly Cell[]): Iterable<KeyRange> {
   const ranges = new Map<Key, KeyRange>();
   for (const cell of cells) {
     for (let level = Math.min(cell.level - 1, FINEST_SHAPE_LEVEL); level >= 0; level--) {
-      const range = rangeAt("", ancestorOf(cell, level));
+      const range = rangeAt(ancestorOf(cell, level));
       if (ranges.has(range.low)) break;
       ranges.set(range.low, range);
     }
@@ -167,22 +162,28 @@ export const planNear: SearchPlanner = ({ filter, hint, min, max }, request, ind
 function nearPlan(query: NearQuery, request: AccessRequest, usable: readonly PlannedIndex[]): Plan {
   const searches = usable
     .filter((index) => serves(index, query, request))
-    .map((index) => ({ index, ...spaceOf(index, query.path, request) }));
-  const { index, space, bounds } =
+    .map((index) => nearScanOf(index, query.path, request));
+  const { scan } =
     searches.sort((a, b) => b.score - a.score).at(0) ??
     fail("NoQueryExecutionPlans", `unable to find index for $geoNear query on '${query.path}'`);
+  const { index, bounds } = scan;
   if (query.unit === "plane" && !surfaceOf(index.definition).grid.holds(query.center)) {
     fail(16433, `The point to be near is outside the bounds of the index ${index.definition.name}`);
   }
   const [order, second] = request.sort?.fields ?? [];
+  const conditions = request.conjunction.conditions.filter((each) => !isNear(each) && !isSettled(each, bounds));
+  const space: SearchSpace = {
+    definition: index.definition,
+    hasShapes: surfaceOf(index.definition).holdsShapes && index.arrayPaths.has(query.path),
+  };
   return {
     search: (reader) => new NearSearch(query, space, reader).steps(),
+    entryFilter: { conditions, isWhole: true },
     searchStage: `GEO_NEAR_${index.definition.kind.toUpperCase()}`,
-    scans: [new GeoScan(index, space.ranges, bounds)],
+    scans: [scan],
     reverse: false,
-    exact: request.conjunction.conditions.length === 1,
+    exact: conditions.length === 0,
     sorted: !order || (order.meta === "geoNearDistance" && !order.descending && !second),
-    covered: false,
   };
 }
 
@@ -193,24 +194,11 @@ function serves(index: PlannedIndex, { path, unit }: NearQuery, request: AccessR
   return (fields[0].path === path || isLeadTested(index, request)) && holdsAllMatches(index, request);
 }
 
-function spaceOf(
-  index: PlannedIndex,
-  path: string,
-  request: AccessRequest,
-): { space: SearchSpace; bounds: FieldBounds[]; score: number } {
-  const { definition, arrayPaths } = index;
-  const position = definition.fields.findIndex((field) => field.path === path);
+/** Returns the scan that a search at this path would narrow down, and a score that is higher for a narrower one. */
+function nearScanOf(index: PlannedIndex, path: string, request: AccessRequest): { scan: GeoScan; score: number } {
+  const position = index.definition.fields.findIndex((field) => field.path === path);
   const bounds = boundsOf(index, request);
-  const before = rangesOf(bounds.slice(0, position));
-  const after = rangesOf(bounds.slice(position + 1));
-  const isPlaced = before.pointDepth === position;
-  const allowsSuffix = (suffix: Key): boolean => after.ranges.some(({ low, high }) => suffix >= low && suffix < high);
-  const space: SearchSpace = {
-    definition,
-    prefixes: isPlaced ? before.ranges.map(({ low }) => low) : undefined,
-    ranges: before.ranges,
-    allowsSuffix: after.depth > 0 ? allowsSuffix : undefined,
-    hasShapes: surfaceOf(definition).holdsShapes && arrayPaths.has(path),
-  };
-  return { space, bounds, score: isPlaced ? 1 + 2 * position + after.depth : 0 };
+  const isPlaced = rangesOf(bounds.slice(0, position)).pointDepth === position;
+  const score = isPlaced ? 1 + 2 * position + rangesOf(bounds.slice(position + 1)).depth : 0;
+  return { scan: new GeoScan(index, bounds, position), score };
 }

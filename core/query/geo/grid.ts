@@ -1,6 +1,7 @@
 // The quadtree behind both kinds of index. A `2dsphere` index lays it over longitude and latitude, so a point's key
 // takes no trigonometry. A key is a tag, the cell's corner with its two coordinates' bits interleaved, and its level.
 // So a cell comes just before the cells inside it, and they all make one range.
+import { CELL_KEY_LENGTH } from "../../../asm/shared.ts";
 import { AFTER, type Key, type KeyRange } from "../../base/keys.ts";
 import type { Box, Position } from "./coordinates.ts";
 
@@ -17,7 +18,6 @@ export interface Cell {
 
 export const MAX_LEVEL = 32;
 export const ROOT: Cell = { x: 0, y: 0, level: 0 };
-export const CELL_KEY_LENGTH = 10;
 /** This key stands for a field without a location, in an index that holds the document all the same. */
 export const NO_CELL_KEY: Key = "\x01".padEnd(CELL_KEY_LENGTH, "\0");
 
@@ -135,25 +135,25 @@ function wordAt(key: Key, at: number): number {
   );
 }
 
-/** Returns the cell whose key starts at this offset. */
-export function cellAt(key: Key, at: number): Cell {
-  const [high, low] = [wordAt(key, at + 1), wordAt(key, at + 5)];
+/** Returns the cell with which the key starts. */
+export function cellAt(key: Key): Cell {
+  const [high, low] = [wordAt(key, 1), wordAt(key, 5)];
   return {
     x: gather(high >>> 1) * 0x10000 + gather(low >>> 1),
     y: gather(high) * 0x10000 + gather(low),
-    level: key.charCodeAt(at + CELL_KEY_LENGTH - 1),
+    level: key.charCodeAt(CELL_KEY_LENGTH - 1),
   };
 }
 
 /** Returns the keys of the cell and of all inside it. */
-export function rangeWithin(prefix: Key, cell: Cell): KeyRange {
+export function rangeWithin(cell: Cell): KeyRange {
   const across = sizeAt(cell.level) - 1;
   const last = keyOfCell({ x: cell.x + across, y: cell.y + across, level: MAX_LEVEL });
-  return { low: prefix + keyOfCell(cell), high: prefix + last + AFTER };
+  return { low: keyOfCell(cell), high: last + AFTER };
 }
 
 /** Returns the keys of the cell alone. */
-export function rangeAt(prefix: Key, cell: Cell): KeyRange {
-  const low = prefix + keyOfCell(cell);
+export function rangeAt(cell: Cell): KeyRange {
+  const low = keyOfCell(cell);
   return { low, high: low + AFTER };
 }

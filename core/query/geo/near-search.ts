@@ -1,10 +1,10 @@
 // Finds records in order of distance. One queue holds cells, index entries and measured records, each under the least
 // distance that it can have, so a record that reaches the front is the next nearest. Only entries that do are fetched.
-import { compareRecordKeys, type IndexEntry, type RecordKey } from "../../../bindings/engine/record-key.ts";
-import type { Key, KeyRange } from "../../base/keys.ts";
+import { compareRecordKeys, type RecordKey } from "../../../bindings/engine/record-key.ts";
+import type { KeyRange } from "../../base/keys.ts";
 import { Heap } from "../../base/queue.ts";
 import { double, type Value } from "../../base/values.ts";
-import { type IndexDefinition, oncePerIndex } from "../indexes/definition.ts";
+import type { IndexDefinition } from "../indexes/definition.ts";
 import { splitPath } from "../paths.ts";
 import type { Hit, IndexReader } from "../plan/plan.ts";
 import {
@@ -18,18 +18,13 @@ import {
 } from "./coordinates.ts";
 import { locationOf } from "./geojson.ts";
 import { distanceTo, type Geometry, isSinglePoint, isSpherical } from "./geometry.ts";
-import { CELL_KEY_LENGTH, type Cell, cellAt, childrenOf, type Grid, ROOT, rangeAt, rangeWithin } from "./grid.ts";
+import { type Cell, cellAt, childrenOf, type Grid, ROOT, rangeAt, rangeWithin } from "./grid.ts";
 import { surfaceOf, valuesAlong } from "./index-kinds.ts";
 import type { NearQuery } from "./near.ts";
 
-/** The part of an index that can hold the matches. */
+/** The index that is searched. */
 export interface SearchSpace {
   readonly definition: IndexDefinition;
-  /** The keys of the fields before the location. If those are not single values, `ranges` are read instead. */
-  readonly prefixes: readonly Key[] | undefined;
-  readonly ranges: readonly KeyRange[];
-  /** Returns true if the key's fields after the location allow a match. */
-  readonly allowsSuffix: ((suffix: Key) => boolean) | undefined;
   /** True if keys may be at cells coarser than a point's. */
   readonly hasShapes: boolean;
 }
@@ -41,11 +36,11 @@ interface Metric {
   farthest(box: Box): number;
 }
 
-/** An item of the search's queue: a record, or else an area of the grid. */
+/** An item of the search's queue: a record, or else a cell of the grid. */
 interface QueueItem {
   readonly distance: number;
   readonly recordKey?: RecordKey;
-  readonly area?: { readonly prefix: Key; readonly cell: Cell };
+  readonly cell?: Cell;
   /** The location is set once the record has been measured. */
   readonly location?: Value;
 }
@@ -54,12 +49,11 @@ type Measured = QueueItem & { readonly location: Value };
 
 const EARTH_RADIUS_METERS = 6_378_100;
 /** A cell with more entries than this is split rather than queued whole. */
-const MAX_CELL_ENTRIES = 48;
-const MAX_REMEMBERED_CELLS = 1 << 16;
+const FIRST_CELL_ENTRIES = 24;
+/** That limit grows by this share of the keys examined, so that a long search takes few steps for its length. */
+const CELL_GROWTH = 1 / 8;
+const MEASURED_PER_STEP = 48;
 const NO_HITS: readonly Hit[] = [];
-
-/** Cells that were once found crowded, which later searches split unread. A stale one costs only time. */
-const crowdedCells = oncePerIndex(() => new Set<Key>());
 
 function metricOf({ center, unit }: NearQuery): Metric {
   if (unit === "plane") {
@@ -92,7 +86,6 @@ export class NearSearch {
   private reached = 0;
   private readonly metric: Metric;
   private readonly grid: Grid;
-  private readonly crowded: Set<Key>;
   private readonly parts: readonly string[];
   private readonly fields: ReadonlySet<string>;
 
@@ -103,19 +96,16 @@ export class NearSearch {
   ) {
     this.metric = metricOf(query);
     this.grid = surfaceOf(space.definition).grid;
-    this.crowded = crowdedCells(space.definition);
     this.parts = splitPath(query.path);
     this.fields = new Set([this.parts[0]]);
   }
 
   *steps(): Generator<readonly Hit[]> {
-    const { prefixes, ranges } = this.space;
-    if (prefixes) for (const prefix of prefixes) this.addCell(prefix, ROOT);
-    else yield* this.addUnplaced(ranges);
+    this.addCell(ROOT);
     for (let next = this.queue.pop(); next; next = this.queue.pop()) {
-      const { area, location, distance, recordKey } = next;
+      const { cell, location, distance, recordKey } = next;
       if (recordKey === undefined) {
-        if (area) yield* this.open(area.prefix, area.cell);
+        if (cell) yield* this.open(cell);
       } else if (location !== undefined) {
         const present = this.reader.mayBeStale ? this.measure(recordKey) : { distance, recordKey, location };
         if (present?.distance === distance) {
@@ -128,7 +118,7 @@ export class NearSearch {
       } else if (!this.measured.has(recordKey)) {
         this.measured.add(recordKey);
         this.add(this.measure(recordKey));
-        if (this.measured.size % MAX_CELL_ENTRIES === 0) yield NO_HITS;
+        if (this.measured.size % MEASURED_PER_STEP === 0) yield NO_HITS;
       }
     }
   }
@@ -142,54 +132,35 @@ export class NearSearch {
     return minDistance > 0 && this.metric.farthest(box) < minDistance ? undefined : distance;
   }
 
-  private addCell(prefix: Key, cell: Cell): void {
+  private addCell(cell: Cell): void {
     const distance = this.reach(cell);
-    if (distance !== undefined) this.queue.push({ distance, area: { prefix, cell } });
+    if (distance !== undefined) this.queue.push({ distance, cell });
   }
 
-  private addEntry(prefix: Key, key: Key, recordKey: RecordKey): void {
-    const { allowsSuffix } = this.space;
-    if (allowsSuffix && !allowsSuffix(key.slice(prefix.length + CELL_KEY_LENGTH))) return;
-    const distance = this.reach(cellAt(key, prefix.length));
-    if (distance !== undefined) this.queue.push({ distance, recordKey });
+  private *open(cell: Cell): Generator<readonly Hit[]> {
+    const within = rangeWithin(cell);
+    if (cell.level >= this.grid.depth || !(yield* this.isCrowded(within))) return yield* this.addAll(within);
+    for (const child of childrenOf(cell)) this.addCell(child);
+    if (this.space.hasShapes) yield* this.addAll(rangeAt(cell));
   }
 
-  private *addUnplaced(ranges: readonly KeyRange[]): Generator<readonly Hit[]> {
-    for (const range of ranges) {
-      for (const batch of this.reader.entries(range)) {
-        for (const { recordKey } of batch) this.queue.push({ distance: -Infinity, recordKey });
-        yield NO_HITS;
-      }
-    }
-  }
-
-  private *open(prefix: Key, cell: Cell): Generator<readonly Hit[]> {
-    const within = rangeWithin(prefix, cell);
-    if (cell.level >= this.grid.depth) return yield* this.addAll(prefix, within);
-    if (!this.crowded.has(within.low) && this.addIfFew(prefix, within)) return yield NO_HITS;
-    for (const child of childrenOf(cell)) this.addCell(prefix, child);
-    if (this.space.hasShapes) yield* this.addAll(prefix, rangeAt(prefix, cell));
-  }
-
-  private *addAll(prefix: Key, range: KeyRange): Generator<readonly Hit[]> {
-    for (const batch of this.reader.entries(range)) {
-      for (const { key, recordKey } of batch) this.addEntry(prefix, key, recordKey);
+  private *isCrowded(range: KeyRange): Generator<readonly Hit[], boolean> {
+    const { reader } = this;
+    const counting = reader.hasMoreThan(FIRST_CELL_ENTRIES + Math.floor(reader.keysExamined * CELL_GROWTH), range);
+    for (let step = counting.next(); ; step = counting.next()) {
+      if (step.done) return step.value;
       yield NO_HITS;
     }
   }
 
-  private addIfFew(prefix: Key, range: KeyRange): boolean {
-    const entries: IndexEntry[] = [];
+  private *addAll(range: KeyRange): Generator<readonly Hit[]> {
     for (const batch of this.reader.entries(range)) {
-      if (entries.length + batch.length > MAX_CELL_ENTRIES) {
-        if (this.crowded.size >= MAX_REMEMBERED_CELLS) this.crowded.clear();
-        this.crowded.add(range.low);
-        return false;
+      for (const { key, recordKey } of batch) {
+        const distance = this.reach(cellAt(key));
+        if (distance !== undefined) this.queue.push({ distance, recordKey });
       }
-      entries.push(...batch);
+      yield NO_HITS;
     }
-    for (const { key, recordKey } of entries) this.addEntry(prefix, key, recordKey);
-    return true;
   }
 
   /** A record that has moved to where the search has been already is left out, as it would be out of order. */

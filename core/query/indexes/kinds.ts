@@ -6,7 +6,15 @@ import type { Key } from "../../base/keys.ts";
 import { type Doc, isTruthy, type Value } from "../../base/values.ts";
 import { geoAccesses, planNear } from "../geo/access.ts";
 import { completePlaneSpec, completeSphereSpec, describeCell, encodeCell, geoRows } from "../geo/index-kinds.ts";
-import { type Access, type AccessRequest, accessesWithin, keyLayoutOf, type SearchPlanner } from "../plan/access.ts";
+import {
+  type Access,
+  type AccessRequest,
+  accessesWithin,
+  keyLayoutOf,
+  readsOnlyGroups,
+  type SearchPlanner,
+} from "../plan/access.ts";
+import { ignoresMissing, leadsGroups } from "../plan/distinct-scan.ts";
 import { boundFields } from "../plan/index-bounds.ts";
 import type { PlannedIndex } from "../plan/plan.ts";
 import { planText, textAccesses } from "../text/plan.ts";
@@ -106,11 +114,14 @@ function btreeRows({ fields, sparse }: IndexDefinition, document: Doc, arrayPath
 
 function btreeAccesses(index: PlannedIndex, request: AccessRequest): Access[] {
   const { definition } = index;
-  if (!request.hinted && !isRelevant(definition, request)) return [];
+  const isAskedFor = request.hinted || isRelevant(definition, request);
+  if (!isAskedFor && !leadsGroups(definition, request.ends)) return [];
   const layout = keyLayoutOf(index, request.collator);
   const bounds = boundFields(layout, request.conjunction.predicates);
-  if (!request.hinted && definition.sparse && !bounds.some(({ present }) => present)) return [];
-  return accessesWithin(index, layout, bounds, request, true);
+  const lacksMatches = definition.sparse && !request.hinted && !bounds.some(({ present }) => present);
+  if (lacksMatches && !ignoresMissing(definition, request.ends)) return [];
+  const accesses = accessesWithin(index, layout, bounds, request, true);
+  return isAskedFor && !lacksMatches ? accesses : accesses.filter(readsOnlyGroups);
 }
 
 function isRelevant({ fields }: IndexDefinition, { conjunction, sort }: AccessRequest): boolean {

@@ -6,21 +6,28 @@ import { ALL_KEYS, encodeKey, type Key, type KeyRange } from "../../base/keys.ts
 import { type Doc, isDoc } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexDefinition } from "../indexes/definition.ts";
+import { isPosition } from "../paths.ts";
 import type { Sort } from "../sort.ts";
 import type { TextSearch } from "../text/search.ts";
 import { isCollatable, isSameCollation } from "./bounds.ts";
+import { type DistinctAccess, distinctAccess } from "./distinct-scan.ts";
 import { implicationTraits, implies } from "./implication.ts";
 import {
+  boundedWidth,
   type FieldBounds,
+  fieldRangesOf,
   hasArrays,
   intervalsOf,
+  isConstant,
   type KeyLayout,
   keyBytesOf,
   MAX_REPEATED_BYTES,
+  type Ranges,
   rangesOf,
 } from "./index-bounds.ts";
 import { describeIntervals, isPoint } from "./intervals.ts";
-import type { IndexScan, Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
+import type { GroupEnds } from "./needs.ts";
+import type { FieldRanges, IndexScan, Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
 import { type Conjunction, conjunctsOf } from "./predicates.ts";
 
 /** What an index is asked to find, and in which order. */
@@ -32,11 +39,15 @@ export interface AccessRequest {
   readonly hinted: boolean;
   /** What the filter's `$text` searches for, when that is a branch of an `$or`. */
   readonly textSearch?: TextSearch;
+  readonly ends?: GroupEnds;
 }
 
 export interface Access {
   readonly scan: IndexScan;
   readonly exact: boolean;
+  /** The conditions that the bounds leave open, where the keys may be able to decide them. */
+  readonly unsettled?: readonly Condition[];
+  readonly distinctScan?: DistinctAccess;
   readonly sorted: boolean;
   /** The parts of the scan, if each is in order and the whole is not. */
   readonly mergeInputs?: readonly IndexScan[];
@@ -64,6 +75,7 @@ export class BoundedScan implements IndexScan {
     readonly ranges: readonly KeyRange[],
     readonly reverse: boolean,
     readonly bounds: readonly FieldBounds[],
+    readonly fieldRanges?: readonly FieldRanges[],
   ) {}
 
   describeBounds(): Doc {
@@ -91,30 +103,68 @@ export function holdsAllMatches(
   return implies(conjunction.conditions, partial.condition, implicationTraits(definition.collator, collator));
 }
 
-/** Returns the scan of these bounds, if it is allowed and of any use. With `mayMerge` it may be split to give an order. */
+/**
+ * Returns the scan of these bounds, if it is allowed and of any use. `hasPlainKeys` says that the bounds are those of the
+ * index's own fields, so that the scan may be split to give an order, or pass over groups.
+ */
 export function accessesWithin(
   index: PlannedIndex,
   layout: KeyLayout,
   bounds: readonly FieldBounds[],
   request: AccessRequest,
-  mayMerge = false,
+  hasPlainKeys = false,
 ): Access[] {
   if (!holdsAllMatches(index, request)) return [];
   const { conjunction, sort, collator, hinted } = request;
   const { definition } = index;
-  const { ranges, depth, pointDepth } = rangesOf(bounds);
+  const narrowed = rangesOf(bounds);
+  const { ranges, depth, pointDepth } = narrowed;
   const direction = sort ? sortDirection(layout, bounds, sort) : 1;
   const isUnique = definition.unique && pointDepth === bounds.length;
   const isSubset = definition.partial !== undefined || definition.sparse;
   const selectivity = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
-  if (selectivity === 0 && !hinted && !(sort && direction)) return [];
-  const exact = conjunction.conditions.every(
-    (condition) => isSettled(condition, bounds, depth) || holdsThroughout(definition, condition, collator),
+  const unsettled = conjunction.conditions.filter(
+    (condition) => !isSettled(condition, bounds) && !holdsThroughout(definition, condition, collator),
   );
+  const exact = unsettled.length === 0;
   const mergeInputs =
-    mayMerge && sort && direction === 0 && ranges.length > 1 ? mergeInputsOf(index, layout, bounds, sort) : undefined;
+    hasPlainKeys && sort && direction === 0 && ranges.length > 1
+      ? mergeInputsOf(index, layout, bounds, sort)
+      : undefined;
   const sorted = direction !== 0 || ranges.length === 0 || mergeInputs !== undefined;
-  return [{ scan: new BoundedScan(index, ranges, direction < 0, bounds), exact, sorted, mergeInputs, selectivity }];
+  const distinctScan = hasPlainKeys && sorted ? distinctScanOf(layout, bounds, request, direction, exact) : undefined;
+  const scan = scanWithin(index, bounds, narrowed, (distinctScan?.direction || direction) < 0);
+  const access = { scan, exact, unsettled, distinctScan, sorted, mergeInputs, selectivity };
+  return selectivity > 0 || hinted || (sort && direction) || readsOnlyGroups(access) ? [access] : [];
+}
+
+/** Returns whether the access reads about one key for each group, and so is of use even if the filter narrows nothing. */
+export function readsOnlyGroups({ exact, distinctScan }: Access): boolean {
+  return exact && distinctScan?.matchesGroups === true;
+}
+
+function distinctScanOf(
+  layout: KeyLayout,
+  bounds: readonly FieldBounds[],
+  { ends, sort }: AccessRequest,
+  direction: number,
+  exact: boolean,
+): DistinctAccess | undefined {
+  const found = ends && distinctAccess(layout, bounds, ends);
+  if (!found || (sort && found.direction !== 0 && found.direction !== direction)) return undefined;
+  // The last entry of a group is its last match only if every entry is a match.
+  return exact || !found.takesLast ? found : undefined;
+}
+
+/** Where the ranges cannot follow the bounds of all fields, the scan skips within them. */
+function scanWithin(
+  index: PlannedIndex,
+  bounds: readonly FieldBounds[],
+  { ranges, depth }: Ranges,
+  reverse: boolean,
+): BoundedScan {
+  const width = boundedWidth(bounds);
+  return new BoundedScan(index, ranges, reverse, bounds, width > depth ? fieldRangesOf(bounds, width) : undefined);
 }
 
 /** Returns a scan for each combination of the leading fields' single values, if that puts each in the sort's order. */
@@ -134,20 +184,21 @@ function mergeInputsOf(
     );
     const direction = sortDirection(layout, combinations[0], sort);
     if (direction === 0) continue;
-    return combinations.map((each) => new BoundedScan(index, rangesOf(each).ranges, direction < 0, each));
+    return combinations.map((each) => scanWithin(index, each, rangesOf(each), direction < 0));
   }
   return undefined;
 }
 
-function isSettled(condition: Condition, bounds: readonly FieldBounds[], depth: number): boolean {
-  for (let i = 0; i < depth; i++) {
-    if (bounds[i].settled.includes(condition)) return true;
-  }
-  return false;
+export function isSettled(condition: Condition, bounds: readonly FieldBounds[]): boolean {
+  return bounds.some(({ settled }) => settled.includes(condition));
 }
 
 function holdsThroughout(definition: IndexDefinition, condition: Condition, collator: Collator | undefined): boolean {
-  const { partial } = definition;
+  const { partial, sparse, fields } = definition;
+  if (sparse && condition.kind === "exists" && fields.length === 1) {
+    // Keys follow a position alone, while a filter also tries it as a name.
+    return condition.path === fields[0].path && !fields[0].parts.some(isPosition);
+  }
   if (!partial) return false;
   return implies(conjunctsOf(partial.condition), condition, implicationTraits(collator, definition.collator));
 }
@@ -170,10 +221,6 @@ export function sortDirection(layout: KeyLayout, bounds: readonly FieldBounds[],
     next = position + 1;
   }
   return direction || 1;
-}
-
-function isConstant({ intervals }: FieldBounds): boolean {
-  return intervals?.length === 1 && isPoint(intervals[0]);
 }
 
 /** Returns 1 or -1 for a `$natural` hint, and 0 for any other. */

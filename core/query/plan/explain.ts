@@ -20,6 +20,8 @@ export interface ExplainedQuery {
   readonly limit?: number;
   /** True if the shard hides orphans. */
   readonly shardFilter?: boolean;
+  /** How the query finds its random sample, if it takes one. */
+  readonly sample?: "probes" | "scan";
 }
 
 type Figures = Readonly<Record<string, number | undefined>>;
@@ -101,16 +103,17 @@ function describeAccess(plan: Plan, query: ExplainedQuery, work: ExecutionStats 
   const filter = plan.exact || query.filter.size === 0 ? undefined : spellOut(query.filter);
   const ofDocuments = { nReturned: work?.matches, docsExamined: work?.documents };
   const ofBoth = { ...ofDocuments, keysExamined: work?.keys };
+  if (query.sample === "probes") return stage("MULTI_ITERATOR", ofDocuments);
   if (scans.length === 0) return stage("COLLSCAN", ofDocuments, { filter, direction: directionName(plan.reverse) });
   if (isIdIndex(lookupIndexOf(plan, query))) return stage("IDHACK", ofBoth);
   if (searchStage) {
     const search = describeScan(scans[0], undefined).set("stage", searchStage);
     return filter ? stage("FETCH", ofBoth, { filter, inputStage: search }) : withFigures(search, ofBoth);
   }
-  const countsKeys = query.purpose === "count" && plan.exact && !plan.search;
+  const countsKeys = (query.purpose === "count" || plan.covered?.paths.length === 0) && plan.exact && !plan.search;
   if (plan.covered || countsKeys) {
     const keys = describeKeys(plan, query, filter);
-    if (countsKeys && scans.length === 1 && scans[0].ranges.length === 1) keys.set("stage", "COUNT_SCAN");
+    if (countsKeys && !plan.distinctScan && !query.sample && isOneRange(scans)) keys.set("stage", "COUNT_SCAN");
     return withFigures(keys, { nReturned: work?.matches, keysExamined: work?.keys });
   }
   // Keys that need no test are skipped without reading their documents.
@@ -119,13 +122,20 @@ function describeAccess(plan: Plan, query: ExplainedQuery, work: ExecutionStats 
   return stage("FETCH", ofDocuments, { filter, inputStage });
 }
 
-function describeKeys({ scans, mergeInputs }: Plan, { sort }: ExplainedQuery, filter?: Doc): Doc {
-  const describe = (scan: IndexScan): Doc =>
-    scan.describeStages?.(describeScan(scan, undefined)) ?? describeScan(scan, undefined);
-  if (mergeInputs)
-    return doc({ stage: "SORT_MERGE", filter, sortPattern: sort, inputStages: mergeInputs.map(describe) });
-  if (scans.length > 1) return doc({ stage: "OR", inputStages: scans.map(describe) });
-  return filter ? describeScan(scans[0], filter) : describe(scans[0]);
+function isOneRange([scan, other]: readonly IndexScan[]): boolean {
+  return !other && scan.ranges.length === 1 && !scan.fieldRanges && !scan.describeStages;
+}
+
+function describeKeys({ scans, mergeInputs, distinctScan }: Plan, { sort }: ExplainedQuery, filter?: Doc): Doc {
+  const describe = (scan: IndexScan, ownFilter?: Doc): Doc => {
+    const described = describeScan(scan, ownFilter);
+    return distinctScan ? described.set("stage", "DISTINCT_SCAN") : (scan.describeStages?.(described) ?? described);
+  };
+  if (scans.length === 1 && !mergeInputs) return describe(scans[0], filter);
+  const inputStages = (mergeInputs ?? scans).map((scan) => describe(scan));
+  return doc(
+    mergeInputs ? { stage: "SORT_MERGE", filter, sortPattern: sort, inputStages } : { stage: "OR", inputStages },
+  );
 }
 
 function describeScan(scan: IndexScan, filter: Doc | undefined): Doc {

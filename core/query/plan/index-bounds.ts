@@ -1,7 +1,7 @@
 // Combines a filter's predicates into bounds on each field of an index, and those into ranges of keys.
 
 import type { Collator } from "../../base/compare.ts";
-import { AFTER, hashValue, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
+import { AFTER, ALL_KEYS, hashValue, invertKey, type Key, type KeyRange } from "../../base/keys.ts";
 import type { Condition } from "../filter/condition.ts";
 import type { IndexField } from "../indexes/definition.ts";
 import { isPathWithin, isPosition } from "../paths.ts";
@@ -17,6 +17,7 @@ import {
   rangeOf,
   unite,
 } from "./intervals.ts";
+import type { FieldRanges } from "./plan.ts";
 import { type Predicate, shareElement } from "./predicates.ts";
 
 /** How far `$in` lists on several fields may multiply. */
@@ -158,6 +159,23 @@ export function rangesOf(bounds: readonly FieldBounds[]): Ranges {
     depth++;
   }
   return { ranges: prefixes.map((prefix) => ({ low: prefix, high: prefix + AFTER })), depth, pointDepth: depth };
+}
+
+/** Returns the ranges of each of the first `width` fields. */
+export function fieldRangesOf(bounds: readonly FieldBounds[], width: number): FieldRanges[] {
+  return bounds.slice(0, width).map(({ field: { descending }, intervals }) => {
+    const ranges = intervals?.map((interval) => rangeOf("", interval, descending)) ?? [ALL_KEYS];
+    return { descending, ranges: descending ? ranges.reverse() : ranges };
+  });
+}
+
+/** Returns how many leading fields it takes to include all that are bounded. */
+export function boundedWidth(bounds: readonly FieldBounds[]): number {
+  return bounds.findLastIndex(({ intervals }) => intervals !== undefined) + 1;
+}
+
+export function isConstant({ intervals }: FieldBounds): boolean {
+  return intervals?.length === 1 && isPoint(intervals[0]);
 }
 
 function multiplyTooFar(prefixes: readonly Key[], intervals: Intervals): boolean {

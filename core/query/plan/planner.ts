@@ -16,9 +16,10 @@ import {
   sortDirection,
   UNIQUE_LOOKUP,
 } from "./access.ts";
-import { boundFields, hasArrays } from "./index-bounds.ts";
+import { coveringOf, indexConditionsOf } from "./covering.ts";
+import { boundFields } from "./index-bounds.ts";
 import type { Plan, PlannedIndex, PlannerQuery } from "./plan.ts";
-import { branchesOf, conjunctionOf, conjunctsOf, costOfBranches, widthOf } from "./predicates.ts";
+import { branchesOf, conjunctionOf, costOfBranches, widthOf } from "./predicates.ts";
 
 /** A candidate plan, which reads one index or a union of several. */
 interface Candidate extends Omit<Access, "scan"> {
@@ -42,7 +43,6 @@ export const EMPTY_PLAN: Plan = {
   reverse: false,
   exact: false,
   sorted: true,
-  covered: false,
 };
 
 const SEARCH_PLANNERS = [...new Set(Object.values(INDEX_KINDS).flatMap(({ planSearch }) => planSearch ?? []))];
@@ -52,7 +52,8 @@ export function planQuery(query: PlannerQuery, indexes: readonly PlannedIndex[])
   const hint = isDoc(query.hint) ? unlessEmpty(query.hint) : query.hint;
   const sort = query.sort?.fields.length ? query.sort : undefined;
   const conjunction = conjunctionOf(query.filter.condition);
-  const request: AccessRequest = { conjunction, sort, collator: query.collator, hinted: hint !== undefined };
+  const { collator, needs } = query;
+  const request: AccessRequest = { conjunction, sort, collator, hinted: hint !== undefined, ends: needs?.ends };
   const rangePlans = (given: AccessRequest): Plan[] => candidatesFor(given, indexes).map((each) => planOf(each, query));
   for (const planSearch of SEARCH_PLANNERS) {
     const plan = planSearch(query, request, indexes, rangePlans);
@@ -71,7 +72,8 @@ export function planQuery(query: PlannerQuery, indexes: readonly PlannedIndex[])
     return [collectionScan(request, false)];
   }
   const [best] = candidates;
-  const isUnbeatable = hinted || best.selectivity === UNIQUE_LOOKUP || (best.exact && best.sorted);
+  const isOutskipped = !best.distinctScan && candidates.some(({ distinctScan }) => distinctScan);
+  const isUnbeatable = hinted || best.selectivity === UNIQUE_LOOKUP || (isIdeal(best) && !isOutskipped);
   return candidates.slice(0, isUnbeatable ? 1 : MAX_CANDIDATES).map((candidate) => planOf(candidate, query));
 }
 
@@ -94,7 +96,7 @@ function naturalOrder(hint: Doc | string | undefined, sort: Sort | undefined): n
 
 function collectionScan({ conjunction, sort }: AccessRequest, reverse: boolean): Plan {
   const exact = conjunction.conditions.length === 0;
-  return { scans: [], reverse, exact, sorted: !sort || isNaturalSort(sort), covered: false };
+  return { scans: [], reverse, exact, sorted: !sort || isNaturalSort(sort) };
 }
 
 function limitedPlan({ min, max }: PlannerQuery, request: AccessRequest, index: PlannedIndex | undefined): Plan {
@@ -135,8 +137,17 @@ function hasPlainKeys({ definition }: PlannedIndex): boolean {
   return INDEX_KINDS[definition.kind].hasPlainKeys === true;
 }
 
-function isDecisive({ exact, selectivity }: Candidate): boolean {
-  return selectivity === UNIQUE_LOOKUP || (exact && selectivity > 0);
+/** A skip scan finds only matches too, but may have to land on any number of other keys. */
+function readsOnlyMatches({ exact, accesses }: Candidate): boolean {
+  return exact && accesses.every(({ scan }) => !scan.fieldRanges);
+}
+
+function isIdeal(candidate: Candidate): boolean {
+  return candidate.sorted && readsOnlyMatches(candidate);
+}
+
+function isDecisive(candidate: Candidate): boolean {
+  return candidate.selectivity === UNIQUE_LOOKUP || (candidate.selectivity > 0 && readsOnlyMatches(candidate));
 }
 
 /** Returns whether the branches only repeat a scan that the conditions around them allow. */
@@ -159,7 +170,7 @@ function unionFor(
   let sorted = true;
   let selectivity = UNIQUE_LOOKUP;
   for (const conjunction of branchesOf(request.conjunction, choice)) {
-    const found = candidatesFor({ ...request, conjunction, hinted: false }, indexes, budget).filter(
+    const found = candidatesFor({ ...request, conjunction, hinted: false, ends: undefined }, indexes, budget).filter(
       (each) => each.selectivity > 0,
     );
     if (found.length === 0) return undefined;
@@ -179,8 +190,9 @@ function unionFor(
 function byPreference(left: Candidate, right: Candidate): number {
   return (
     Number(right.selectivity === UNIQUE_LOOKUP) - Number(left.selectivity === UNIQUE_LOOKUP) ||
-    Number(right.exact && right.sorted) - Number(left.exact && left.sorted) ||
+    Number(isIdeal(right)) - Number(isIdeal(left)) ||
     right.selectivity - left.selectivity ||
+    Number(right.distinctScan !== undefined) - Number(left.distinctScan !== undefined) ||
     Number(right.sorted) - Number(left.sorted) ||
     Number(right.exact) - Number(left.exact) ||
     keyWidth(left) - keyWidth(right)
@@ -191,59 +203,13 @@ function keyWidth({ accesses }: Candidate): number {
   return accesses.reduce((sum, { scan }) => sum + scan.index.definition.fields.length, 0);
 }
 
-function planOf({ accesses, exact, sorted, mergeInputs, selectivity }: Candidate, query: PlannerQuery): Plan {
+function planOf(candidate: Candidate, query: PlannerQuery): Plan {
+  const { accesses, exact, unsettled = [], distinctScan, sorted, mergeInputs, selectivity } = candidate;
   const scans = accesses.map(({ scan }) => scan);
+  const index = scans.length === 1 ? scans[0].index : undefined;
   // MongoDB reads the documents when it filters the whole of an index, and so shows a missing field as missing.
-  const mayCover = selectivity > 0 || exact;
-  return {
-    scans,
-    reverse: false,
-    exact,
-    sorted,
-    mergeInputs,
-    covered: scans.length === 1 && mayCover && covers(scans[0].index, query, exact),
-    indexConditions: scans.length === 1 && !exact ? indexConditionsOf(scans[0].index, query) : undefined,
-  };
-}
-
-function covers(index: PlannedIndex, { filter, sort, projection }: PlannerQuery, exact: boolean): boolean {
-  if (!projection?.plain?.include) return false;
-  const holds = (path: string): boolean => holdsValuesOf(index, path);
-  return (
-    projection.plain.paths.every(holds) &&
-    (sort?.fields.every(({ path, meta }) => !meta && holds(path)) ?? true) &&
-    (exact || isDecidedByKeys(filter.condition, holds)) &&
-    !asksForNull(filter.condition)
-  );
-}
-
-function holdsValuesOf(index: PlannedIndex, path: string): boolean {
-  const { definition, arrayPaths } = index;
-  if (!hasPlainKeys(index) || definition.collator) return false;
-  return definition.fields.some((field) => field.path === path && !field.hashed && !hasArrays(field, arrayPaths));
-}
-
-/** The ranges narrow the first field, and often no later one. */
-function indexConditionsOf(index: PlannedIndex, { filter }: PlannerQuery): Condition[] | undefined {
-  const { fields } = index.definition;
-  if (fields.length < 2 || index.arrayPaths.size > 0) return undefined;
-  const holds = (path: string): boolean => path !== fields[0].path && holdsValuesOf(index, path);
-  const conditions = conjunctsOf(filter.condition).filter((condition) => isDecidedByKeys(condition, holds));
-  return conditions.length > 0 ? conditions : undefined;
-}
-
-/** For a filter that asks for null, MongoDB reads the documents, and so shows a missing field as missing. */
-function asksForNull(condition: Condition): boolean {
-  if ("children" in condition) return condition.children.some(asksForNull);
-  if (condition.kind === "compare") return condition.value === null;
-  return condition.kind === "in" && condition.values.includes(null);
-}
-
-/** A key does not tell a missing field from null, nor one type of number from another. */
-function isDecidedByKeys(condition: Condition, holds: (path: string) => boolean): boolean {
-  if ("children" in condition) return condition.children.every((child) => isDecidedByKeys(child, holds));
-  if (condition.kind === "not") return isDecidedByKeys(condition.child, holds);
-  return (
-    (condition.kind === "compare" || condition.kind === "in" || condition.kind === "regex") && holds(condition.path)
-  );
+  const mayCover = selectivity > 0 || readsOnlyMatches(candidate) || !query.projection;
+  const covered = index && mayCover ? coveringOf(index, query, exact) : undefined;
+  const indexConditions = index && !covered ? indexConditionsOf(index, unsettled) : undefined;
+  return { scans, reverse: false, exact, sorted, mergeInputs, covered, indexConditions, distinctScan };
 }

@@ -5,13 +5,13 @@ import type { Condition } from "../filter/condition.ts";
 import type { PlannerQuery } from "./plan.ts";
 
 /** Queries of one shape are likely to have the same best index. Their candidates may still differ with their values. */
-export function queryShape({ filter, sort, projection, hint, min, max, collator }: PlannerQuery): string {
+export function queryShape({ filter, sort, projection, hint, min, max, collator, needs }: PlannerQuery): string {
   let shape = conditionShape(filter.condition);
   for (const { path, descending } of sort?.fields ?? []) shape += `${descending ? "-" : "+"}${nameShape(path)}`;
   if (projection?.plain?.include) shape += `|${projection.plain.paths.map(nameShape).join("")}`;
   if (hint !== undefined) shape += `|hint ${formatValue(hint)}${min ? " min" : ""}${max ? " max" : ""}`;
   if (collator) shape += `|${[...collator.spec.values()].join()}`;
-  return shape;
+  return needs?.ends ? `${shape}|${JSON.stringify(needs.ends)}` : shape;
 }
 
 /** Returns an index filter's key, which also leaves out the hint, the order of clauses and the types of operands. */

@@ -27,7 +27,7 @@ export function textConditionOf(condition: Condition): TextCondition | undefined
 }
 
 /** A `$text` inside an `$or` needs a union of scans, which it takes from the plans that read ranges. */
-export const planText: SearchPlanner = ({ filter, min, max }, request, indexes, rangePlans) => {
+export const planText: SearchPlanner = ({ filter, min, max, needs }, request, indexes, rangePlans) => {
   const text = textConditionOf(filter.condition);
   if (!text) return undefined;
   const { sort } = request;
@@ -44,15 +44,19 @@ export const planText: SearchPlanner = ({ filter, min, max }, request, indexes, 
   const scan = scanOf(index, search, request) ?? refuseIndex(index);
   const fromScratch = lazy(() => new TextSearch(text, textIndexOf(index.definition), false));
   const bestFirst = sort?.fields[0].meta === "textScore";
+  const others = conditions.filter((condition) => condition !== text);
+  const exact = search.isDecidedByIndex && others.length === 0;
+  // A reader that needs no scores is served by the terms' ranges, as by those of any other index.
+  if (exact && !sort && needs?.paths) return { scans: [scan], reverse: false, exact, sorted: true };
   return {
     scans: [scan],
+    entryFilter: { conditions: [...others, ...search.phraseConditions()], isWhole: search.isDecidedByIndex },
     search: (reader) => scan.hits(reader, bestFirst),
     finds: (document) => fromScratch().matches(document),
     reverse: false,
-    exact: search.isDecidedByIndex && conditions.length === 1,
+    exact,
     sorted: !sort || (bestFirst && sort.fields.length === 1),
     leadsWith: bestFirst ? "textScore" : undefined,
-    covered: false,
   };
 };
 
@@ -137,21 +141,19 @@ class TextScan implements IndexScan {
 
   /** Returns the records that have any of the terms. With `bestFirst`, a limit spares the fetching of all the rest. */
   hits(reader: IndexReader, bestFirst: boolean): Iterable<readonly Hit[]> {
-    const { termRanges, index } = this;
-    const terms = termRanges.map((range) => ({ scoreStart: range.low.length, pages: reader.entries(range, index) }));
+    const terms = this.termRanges.map((range) => ({
+      scoreStart: range.low.length,
+      pages: reader.entries(range, this),
+    }));
     return terms.length === 1 ? hitsOfTerm(terms[0]) : hitsOfTerms(terms, bestFirst);
   }
 
   /** Adds the records of an `$or`'s other scans to the hits. Only those that match the text have a score. */
   *hitsWith(others: readonly IndexScan[], reader: IndexReader): Generator<readonly Hit[]> {
     const rest = new Set<RecordKey>();
-    for (const { index, ranges } of others) {
-      for (const range of ranges) {
-        for (const entries of reader.entries(range, index)) {
-          for (const { recordKey } of entries) rest.add(recordKey);
-          yield [];
-        }
-      }
+    for (const recordKeys of reader.recordKeysIn(others)) {
+      for (const recordKey of recordKeys) rest.add(recordKey);
+      yield [];
     }
     const keepsScore = ({ recordKey }: Hit): boolean =>
       !rest.delete(recordKey) || this.search.matches(reader.document(recordKey) ?? new Map());

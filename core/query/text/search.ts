@@ -1,8 +1,8 @@
 // The `$text` operator: what it means for one document.
 import { compareStrings } from "../../base/compare.ts";
 import { lazy } from "../../base/lazy.ts";
-import { type Doc, doc } from "../../base/values.ts";
-import type { TextCondition } from "../filter/condition.ts";
+import { type Doc, doc, Regex } from "../../base/values.ts";
+import type { Condition, TextCondition } from "../filter/condition.ts";
 import { findText } from "../pattern/pattern.ts";
 import { allPassing } from "../slicing.ts";
 import { findLanguage, INSENSITIVE, type Sensitivity } from "./language.ts";
@@ -12,6 +12,11 @@ interface Side {
   words: string;
   readonly phrases: string[];
 }
+
+/** Folding changes only the case of ASCII, but for the two accents that it has: the circumflex and the grave. */
+const PLAIN_PHRASE = /^[ -\]_a-~]+$/;
+const FOLDABLE = new Regex("[^\\x01-\\]_a-~]", "");
+const MAX_TESTED_LENGTH = 32;
 
 /** A minus after white space negates what follows, up to the next white space outside quotes. */
 function splitSearch(text: string): { wanted: Side; negated: Side } {
@@ -79,6 +84,19 @@ export class TextSearch {
     const isIndexed = ({ text, language }: Passage): boolean =>
       language.terms(text, INSENSITIVE).some((term) => this.indexTerms.has(term));
     return this.foundByTerms || passages.some(isIndexed);
+  }
+
+  /** Returns conditions that every match meets, and that the engine can test without folding any text. */
+  phraseConditions(): Condition[] {
+    const paths = this.index.topLevelFields();
+    return this.phrases.flatMap((phrase): Condition[] => {
+      if (!paths || !PLAIN_PHRASE.test(phrase)) return [];
+      const literal = new Regex(phrase.slice(0, MAX_TESTED_LENGTH).replace(/\W/g, "\\$&"), "i");
+      const tests = paths.flatMap((path) =>
+        [literal, FOLDABLE].map((regex): Condition => ({ kind: "regex", path, regex })),
+      );
+      return [{ kind: "or", children: tests }];
+    });
   }
 
   /** Returns the parsed search as `explain` shows it. */

@@ -47,6 +47,11 @@ export class TextIndex {
     }
   }
 
+  /** Returns the fields that have all the text, if those are known and at the top level. */
+  topLevelFields(): string[] | undefined {
+    return this.readsEveryField || this.ancestors.size > 0 ? undefined : [...this.weights.keys()];
+  }
+
   passagesOf(document: Doc): Passage[] {
     const passages: Passage[] = [];
     this.readFields(document, "", this.defaultLanguage, passages);

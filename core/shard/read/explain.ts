@@ -4,7 +4,14 @@ import { elapsedMs } from "../../base/clock.ts";
 import { release } from "../../base/pace.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
 import { describePipeline } from "../../query/pipeline/analysis.ts";
-import { describePlan, type ExecutionStats, type Outcome, type Purpose, spellOut } from "../../query/plan/explain.ts";
+import {
+  describePlan,
+  type ExecutionStats,
+  type ExplainedQuery,
+  type Outcome,
+  type Purpose,
+  spellOut,
+} from "../../query/plan/explain.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { readNow } from "../../query/rows/operators.ts";
 import { compileUpdate } from "../../query/update/update.ts";
@@ -15,13 +22,15 @@ import { prepareAggregation } from "./aggregate.ts";
 import { countMatches, openRows, type ReadOptions } from "./find.ts";
 import type { PlanChoice } from "./plan-choice.ts";
 import { Query } from "./query.ts";
+import { probingOf } from "./sample-source.ts";
 
 export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
   const { verbosity } = asked;
   if (asked.explains === "aggregate") {
     const { query, stages } = prepareAggregation(context, asked, true);
     const cursor = yield* explainQuery(query, "find", verbosity, dryRunFind(query, {}));
-    return stages.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...describePipeline(stages)] });
+    const later = [...describeSample(query), ...describePipeline(stages)];
+    return later.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...later] });
   }
   const { skip = 0, limit } = asked.query;
   const logical =
@@ -30,11 +39,17 @@ export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
   return yield* explainQuery(query, asked.explains, verbosity, dryRun(query, asked));
 }
 
+function describeSample(query: Query): Doc[] {
+  const { sample } = query.logical;
+  const name = probingOf(query) ? "$sampleFromRandomCursor" : "$sample";
+  return sample === undefined ? [] : [doc({ [name]: { size: BigInt(sample) } })];
+}
+
 /** The steps of `execution` run only if the verbosity asks for statistics. */
 function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, execution: Steps<Outcome>): Steps<Doc> {
   const { logical, plan } = query;
   const { candidates, trials, hasIndexFilter } = query.choice as PlanChoice;
-  const explained = {
+  const explained: ExplainedQuery = {
     filter: logical.text.filter,
     sort: logical.text.sort,
     projection: logical.text.projection,
@@ -44,6 +59,7 @@ function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, exe
     purpose,
     condition: query.filter.condition,
     shardFilter: query.context.owned !== undefined,
+    sample: logical.sample === undefined ? undefined : probingOf(query) ? "probes" : "scan",
   };
   const describe = (candidate: Plan, work?: ExecutionStats): Doc => describePlan(candidate, explained, work);
   try {
@@ -118,11 +134,12 @@ function* dryRun(query: Query, request: Exclude<ExplainRequest, { explains: "agg
   }
 }
 
-/** Returns how many matches went into the query's sort, skip and limit, given how many came out. */
-function* countInput({ context, request, logical, plan }: Query, found: number): Steps<number> {
+/** Returns how many matches went into the query's sample, sort, skip and limit, given how many came out. */
+function* countInput(query: Query, found: number): Steps<number> {
+  const { context, request, logical, plan } = query;
   const { skip = 0, limit } = logical;
-  const isCutBySort = !plan.sorted && found === limit;
-  if (!isCutBySort && (found > 0 || skip === 0)) return skip + found;
+  const isCut = plan.sorted ? found === logical.sample && !probingOf(query) : found === limit;
+  if (!isCut && (found > 0 || skip === 0)) return skip + found;
   // The engine drops these without telling how many it was sure of, so they are counted apart.
   const whole = new Query(context, request, { ...logical, sort: undefined, skip: undefined, limit: undefined }, true);
   try {

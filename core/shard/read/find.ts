@@ -11,6 +11,7 @@ import type { Sliced } from "../../query/slicing.ts";
 import type { Steps } from "../job.ts";
 import type { Query, ScanOptions } from "./query.ts";
 import { RecheckSource } from "./recheck.ts";
+import { SampleSource } from "./sample-source.ts";
 import { ScanSource } from "./scan-source.ts";
 import { SearchSource } from "./search-source.ts";
 import { Shaping, type ShapingOptions } from "./shaping.ts";
@@ -26,6 +27,13 @@ const GROUPED_VALUE = ["_id", "value"];
 /** Returns the query's documents, sorted, skipped and limited. They can be read with `readNow`. */
 export function openRows(query: Query, options: ReadOptions): RowSource {
   if (!query.collection) return new ListSource(NO_ROWS);
+  const { sample } = query.logical;
+  return sample
+    ? new SampleSource(query, sample, () => openMatches(query, { paths: [] }))
+    : openMatches(query, options);
+}
+
+function openMatches(query: Query, options: ReadOptions): RowSource {
   const { search, sorted, mergeInputs } = query.plan;
   const { skip = 0, limit } = query.logical;
   const shaping = new Shaping(query, options);

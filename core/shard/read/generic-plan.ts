@@ -3,8 +3,8 @@
 // The planner only ever sees values. Its plan is generic if each bound of each index field comes from one comparison,
 // whose parameter can take the value's place. Where the values themselves shaped the plan, as when a range happens to
 // be empty, there is no generic plan this time, and a later request tries again.
-import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/programs.ts";
-import { AFTER } from "../../base/keys.ts";
+import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/index-programs.ts";
+import { AFTER, ALL_KEYS } from "../../base/keys.ts";
 import { Parameter, type Value } from "../../base/values.ts";
 import { type Condition, isDocumentCondition } from "../../query/filter/condition.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
@@ -43,7 +43,10 @@ export function genericPlanOf(plan: Plan, template: Condition, bound: Condition)
   if (!segments.every((each) => each !== undefined)) return undefined;
   // The first request's values are not kept, so that nothing can use them by mistake.
   const scans = plan.scans.map(({ index, reverse }) => new BoundedScan(index, [], reverse, []));
-  const indexConditions = plan.indexConditions?.flatMap((clause) => templateOf(clause) ?? []);
+  const indexConditions = plan.indexConditions && {
+    ...plan.indexConditions,
+    conditions: plan.indexConditions.conditions.flatMap((clause) => templateOf(clause) ?? []),
+  };
   const findsOne = plan.scans.length === 1 && readsOneKey(plan.scans[0]);
   return {
     plan: { ...plan, scans, indexConditions },
@@ -99,7 +102,11 @@ function genericSegments(
   if (fields.every((field) => typeof field === "string")) return segmentsOf([scan]);
   const ranges = fields.map((field, at) => (field === "fixed" ? fixedTemplate(scan.bounds[at]) : field));
   if (!ranges.every((range) => range !== undefined)) return undefined;
-  return [{ tree, unique: definition.unique, reverse: scan.reverse, ...joinFields(ranges) }];
+  const fieldBounds = scan.fieldRanges?.map(({ descending }, at) => {
+    const range = ranges[at];
+    return { descending, ranges: [range === "unbounded" ? ALL_KEYS : range] };
+  });
+  return [{ tree, unique: definition.unique, reverse: scan.reverse, fieldBounds, ...joinFields(ranges) }];
 }
 
 /** A single value has only a prefix, so that the next field can narrow it. Any other range has none. */
@@ -120,11 +127,8 @@ function fieldTemplate(
   const comparisons = sources.filter(isParameterized);
   if (comparisons.length < sources.length || intervals.length !== 1) return undefined;
   const { descending, hashed } = field;
-  const keyOf = ({ value }: Comparison): KeyTemplate[number] => ({
-    parameter: (value as Parameter).index,
-    descending,
-    hashed,
-  });
+  const form = hashed ? "hashed" : descending ? "descending" : "ascending";
+  const keyOf = ({ value }: Comparison): KeyTemplate[number] => ({ parameter: (value as Parameter).index, form });
   if (comparisons.length === 1 && comparisons[0].operator === "$eq") return pointTemplate(keyOf(comparisons[0]));
   const lower = comparisons.find(({ operator }) => operator === "$gt" || operator === "$gte");
   const upper = comparisons.find(({ operator }) => operator === "$lt" || operator === "$lte");

@@ -5,15 +5,17 @@ import type { SortOperand } from "../../../bindings/engine/programs.ts";
 import { topLevelFields } from "../../query/expression/analysis.ts";
 import { ALWAYS } from "../../query/filter/logic.ts";
 import { inputPaths, outermostPaths } from "../../query/pipeline/analysis.ts";
+import { needsOf } from "../../query/pipeline/group-needs.ts";
 import { leadingPage, operandOf, type Pipeline, type Stage, type StageOf } from "../../query/pipeline/stage.ts";
 import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
 import { rankedGroup } from "../../query/pipeline/stages/group.ts";
+import { COUNTING } from "../../query/plan/needs.ts";
 import { isPlainProjection } from "../../query/projection/parse.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import { countedSets, settingStage, sizeOf } from "./counted-sets.ts";
 import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
 import { type PushedStages, pushSort, pushStages, type RowPlan } from "./pushdown.ts";
-import { MAX_ENGINE_TOP } from "./scan-program.ts";
+import { MAX_ENGINE_TOP, MAX_SAMPLE_KEYS } from "./scan-program.ts";
 
 export interface PipelinePlan {
   /** The front of the pipeline, which a find can do. */
@@ -66,6 +68,9 @@ export function planPipeline(
 ): PipelinePlan {
   const match = pipeline[0]?.kind === "match" ? pipeline[0] : undefined;
   const next = pipeline.at(match ? 1 : 0);
+  if (next?.kind === "sample" && next.size <= MAX_SAMPLE_KEYS && !match?.search) {
+    return planSample(planPipeline(match ? [match] : [], options, isCollated), next, pipeline.slice(match ? 2 : 1));
+  }
   const sort = next?.kind === "sort" && (!match?.search || isSearchOrder(match, next)) ? next : undefined;
   const following = pipeline.slice(Number(match !== undefined) + Number(sort !== undefined));
   const { skip, limit, length } = leadingPage(following);
@@ -85,6 +90,7 @@ export function planPipeline(
       collation: options.collation,
       skip: skip || undefined,
       limit,
+      needs: needsOf(stages, { isPaged: length > 0, isSorted: sort !== undefined }),
       text: { filter: operandOf(match) ?? new Map(), sort: operandOf(sort), projection: operandOf(project) },
     },
     stages,
@@ -94,6 +100,17 @@ export function planPipeline(
     unsorted:
       ranked &&
       planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], { ...options, id: undefined }, isCollated),
+  };
+}
+
+/** The query needs nothing of the matches that it does not choose. */
+function planSample({ query }: PipelinePlan, { size }: StageOf<"sample">, stages: Pipeline): PipelinePlan {
+  const paths = inputPaths(stages);
+  return {
+    query: { ...query, sample: size, needs: COUNTING },
+    stages,
+    paths: outermostPaths(paths),
+    fields: topLevelFields(paths),
   };
 }
 

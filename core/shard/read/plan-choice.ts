@@ -1,6 +1,7 @@
 // Chooses among a query's plans by trying them: each scans a little in turn, and the first to finish or to fill a first
 // batch wins. The winner is remembered for the query's shape until it does much worse than it did in the race.
 
+import type { Sink } from "../../../bindings/engine/programs.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import type { View } from "../../../bindings/engine/view.ts";
@@ -64,8 +65,10 @@ export function choosePlan(
   if (known) return { plan: known, candidates, trials: NO_TRIALS, hasIndexFilter, shape };
   const trials = candidates.map((plan) => ({ plan, matches: 0, keysExamined: 0, documentsExamined: 0 }));
   const settings = { isCollated: asked.collator !== undefined };
+  // A mere count would pass whole leaves at once, and make a plan that has many matches to fetch look cheap.
+  const sink: Sink = { kind: "recordIds" };
   const open = (plan: Plan): Scan =>
-    new Scan(view, scanProgram(collection, accessPathOf(plan, asked.filter.condition), { kind: "count" }, settings));
+    new Scan(view, scanProgram(collection, accessPathOf(plan, asked.filter.condition), sink, settings));
   const { plan, keysExamined, matches } = race(trials, open, query);
   if (plans.size >= MAX_REMEMBERED) plans.clear();
   if (shape !== undefined) plans.set(shape, { indexNames: indexNamesOf(plan), work: costOf(keysExamined, matches) });
@@ -106,8 +109,9 @@ function costOf(keysExamined: number, matches: number): number {
   return (keysExamined + 1) / (matches + 1);
 }
 
-function race(trials: Trial[], open: (plan: Plan) => Scan, { skip = 0, limit }: LogicalQuery): Trial {
-  const wanted = Math.min(limit ? skip + limit : FIRST_BATCH, FIRST_BATCH);
+function race(trials: Trial[], open: (plan: Plan) => Scan, { skip = 0, limit, needs }: LogicalQuery): Trial {
+  // A distinct scan is no quicker to its first matches, only to its end.
+  const wanted = needs?.ends ? Infinity : Math.min(limit ? skip + limit : FIRST_BATCH, FIRST_BATCH);
   const scans: Scan[] = [];
   try {
     for (const { plan } of trials) scans.push(open(plan));

@@ -107,11 +107,7 @@ export class ProbeSource extends SlicedSource {
     this.parameters = values.slice(this.nextAt, this.nextAt + width);
     this.nextAt += width;
     this.found = 0;
-    const { query, scan } = this;
-    query.keysExamined += scan.keysExamined;
-    query.documentsExamined += scan.documentsExamined;
-    scan.keysExamined = scan.documentsExamined = 0;
-    scan.start(query.context.dataset.view, encodeParameters(this.parameterIndexes, this.parameters));
+    this.query.restartScan(this.scan, encodeParameters(this.parameterIndexes, this.parameters));
   }
 
   private copyAll({ documents, matches }: Slice, builder: RowsBuilder): void {

@@ -3,9 +3,9 @@
 // With a generic plan it compiles nothing, unless the engine leaves a document to the host. Any other query is planned
 // with its values.
 
-import type { Sink } from "../../../bindings/engine/programs.ts";
+import type { ScanProgram, Sink } from "../../../bindings/engine/programs.ts";
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
-import { Scan, type Slice } from "../../../bindings/engine/scan.ts";
+import { type EncodedParameters, Scan, type Slice } from "../../../bindings/engine/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
@@ -91,6 +91,11 @@ export class Query extends BoundQuery implements OpenRead {
     return this.context.dataset.view.writeCount;
   }
 
+  isOrphan(document: Doc): boolean {
+    const { owned } = this.context;
+    return owned !== undefined && !owned.has(owned.key.keyOf(document));
+  }
+
   /** Throws if a capped collection has dropped the record, and so perhaps the unread ones beside it. */
   checkPosition(recordKey: RecordKey | undefined): void {
     if (recordKey === undefined || this.checkAlive().table.read(this.context.dataset.view, recordKey)) return;
@@ -113,8 +118,19 @@ export class Query extends BoundQuery implements OpenRead {
       this.generic && after === undefined
         ? this.prepared.openScan(view, this.generic, this.parameters, sink, revisits)
         : this.openCustomScan(sink, plan ?? this.plan, after, revisits);
-    this.scans = this.scans ? [...this.scans, scan] : [scan];
-    return scan;
+    return this.own(scan);
+  }
+
+  /** Opens a scan that is not the plan's own, and ends it with the query. */
+  openProgram(program: ScanProgram): Scan {
+    return this.own(new Scan(this.context.dataset.view, program));
+  }
+
+  /** Starts one of its scans again with other parameters. Its work so far still counts. */
+  restartScan(scan: Scan, parameters: EncodedParameters): void {
+    this.checkAlive();
+    this.takeWork(scan);
+    scan.start(this.context.dataset.view, parameters);
   }
 
   runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
@@ -185,8 +201,9 @@ export class Query extends BoundQuery implements OpenRead {
   private choose(explains: boolean): PlanChoice {
     const { collection, filter, projection, logical } = this;
     const { sort, collator } = this.prepared;
-    const { hint, min, max } = logical;
-    const asked = { filter, sort, projection, hint, min, max, collator };
+    const { hint, min, max, needs, returnKey } = logical;
+    // `returnKey` takes the projection's place, and shows all fields of the index.
+    const asked = { filter, sort, projection: returnKey ? undefined : projection, hint, min, max, collator, needs };
     if (collection) return choosePlan(this.context.dataset.view, collection, logical, asked, explains);
     return textConditionOf(filter.condition) ? refuseWithoutIndex() : NO_CHOICE;
   }
@@ -200,9 +217,19 @@ export class Query extends BoundQuery implements OpenRead {
     return new Scan(view, scanProgram(collection, accessPathOf(plan, condition), sink, settings));
   }
 
-  private endScan(scan: Scan): void {
+  private own(scan: Scan): Scan {
+    this.scans = this.scans ? [...this.scans, scan] : [scan];
+    return scan;
+  }
+
+  private takeWork(scan: Scan): void {
     this.keysExamined += scan.keysExamined;
     this.documentsExamined += scan.documentsExamined;
+    scan.keysExamined = scan.documentsExamined = 0;
+  }
+
+  private endScan(scan: Scan): void {
+    this.takeWork(scan);
     this.prepared.closeScan(scan);
   }
 

@@ -1,9 +1,12 @@
 // Lowers a plan to the program of an engine scan.
-import type { ScanProgram, Segment, Sink } from "../../../bindings/engine/programs.ts";
+
+import type { KeyFields, Segment } from "../../../bindings/engine/index-programs.ts";
+import type { ScanProgram, Sink, Test } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
 import { AFTER } from "../../base/keys.ts";
+import { BsonType } from "../../base/values.ts";
 import type { Condition } from "../../query/filter/condition.ts";
-import type { IndexScan, Plan } from "../../query/plan/plan.ts";
+import type { Covering, IndexScan, Plan } from "../../query/plan/plan.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
 import { compilePredicate } from "./predicate.ts";
 
@@ -25,17 +28,27 @@ export interface ScanSettings {
 /** The engine keeps the top documents of a sort if they are at most this many. */
 export const MAX_ENGINE_TOP = 10_000;
 
+/** A sample remembers the keys that it has tried, and this bounds them. A larger one is left to the `$sample` stage. */
+export const MAX_SAMPLE_KEYS = 1 << 18;
+
 export function accessPathOf(plan: Plan, condition: Condition): AccessPath {
   return { plan, segments: segmentsOf(plan.scans), condition };
 }
 
 export function segmentsOf(scans: readonly IndexScan[]): Segment[] {
   const segments: Segment[] = [];
-  for (const { index, ranges, reverse } of scans) {
+  for (const { index, ranges, fieldRanges, reverse } of scans) {
     const { tree, definition } = index as StoredIndex;
-    for (const { low, high } of reverse ? ranges.toReversed() : ranges) {
-      segments.push({ tree, unique: definition.unique, reverse, low, high });
+    const { unique } = definition;
+    if (fieldRanges && ranges.length > 0) {
+      const fieldBounds = fieldRanges.map((field) =>
+        reverse ? { ...field, ranges: field.ranges.toReversed() } : field,
+      );
+      segments.push({ tree, unique, reverse, fieldBounds, low: ranges[0].low, high: ranges[ranges.length - 1].high });
+      continue;
     }
+    for (const { low, high } of reverse ? ranges.toReversed() : ranges)
+      segments.push({ tree, unique, reverse, low, high });
   }
   return segments;
 }
@@ -51,26 +64,34 @@ export function scanProgram(
   { isCollated, after, revisits }: ScanSettings,
 ): ScanProgram {
   const everyRecord = { tree: records, unique: false, reverse: plan.reverse, low: treeKeyAfter(after), high: AFTER };
-  const givesDocuments = sink.kind === "documents" || sink.kind === "top";
   return {
     records,
     segments: scansCollection(plan) ? [everyRecord] : segments,
     distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
-    covering: givesDocuments && plan.covered ? topLevelKeyFields(plan) : undefined,
+    covering: plan.covered && keyFieldsOf(plan, plan.covered),
     predicate: plan.exact ? undefined : compilePredicate(condition, isCollated),
     sink,
     indexCondition: indexConditionOf(plan, isCollated),
+    distinctScan: distinctScanOf(plan),
   };
 }
 
-function indexConditionOf(plan: Plan, isCollated: boolean): ScanProgram["indexCondition"] {
-  const { indexConditions: children, covered } = plan;
-  const fields = children && !covered ? topLevelKeyFields(plan) : undefined;
-  return children && fields && { fields, test: compilePredicate({ kind: "and", children }, isCollated) };
+function keyFieldsOf({ scans }: Plan, { paths, takesMissingAsNull }: Covering): KeyFields {
+  return { fields: scans[0].index.definition.fields, paths, takesMissingAsNull };
 }
 
-/** The engine can make a document of an index entry only if no field of the key is nested. */
-function topLevelKeyFields({ scans }: Plan): ScanProgram["covering"] {
-  const { fields } = scans[0].index.definition;
-  return fields.every(({ parts }) => parts.length === 1) ? fields : undefined;
+function indexConditionOf(plan: Plan, isCollated: boolean): ScanProgram["indexCondition"] {
+  if (!plan.indexConditions) return undefined;
+  const { conditions: children, paths } = plan.indexConditions;
+  const test = compilePredicate({ kind: "and", children }, isCollated);
+  return { fields: keyFieldsOf(plan, { paths, takesMissingAsNull: true }), test };
+}
+
+function distinctScanOf({ scans, distinctScan }: Plan): ScanProgram["distinctScan"] {
+  if (!distinctScan) return undefined;
+  const { width, takesLast, needingValues, takesNull } = distinctScan;
+  const nullTest: Test | undefined = takesNull
+    ? { kind: "types", path: needingValues[0], types: [BsonType.null] }
+    : undefined;
+  return { fields: scans[0].index.definition.fields, width, takesLast, needingValues, nullTest };
 }

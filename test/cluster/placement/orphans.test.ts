@@ -85,6 +85,10 @@ describe("beside orphans", () => {
     countDocuments: (items, options) => items.countDocuments({}, options),
     "a count in an index": (items, options) => items.countDocuments({ n: 3 }, options),
     $sample: aggregate({ $sample: { size: 100 } }, sorted),
+    "a sample of a few": aggregate({ $sample: { size: 4 } }, { $match: { $or: [{ k: 7 }, { m: 12 }] } }),
+    "the greatest of each group": aggregate({ $match: { n: 0 } }, { $group: { _id: "$n", m: { $max: "$m" } } }),
+    "both ends of each group": aggregate({ $group: { _id: "$n", from: { $min: "$m" }, to: { $max: "$m" } } }, sorted),
+    "a skip scan": find({ n: { $gte: 0 }, m: { $in: [7, 12, 112] } }, { hint: "n_1_m_1" }),
     "a pushed group": aggregate({ $group: { _id: "$n", m: { $sum: "$m" } } }, sorted),
     "a group of first documents": aggregate(
       { $sort: { n: 1, m: 1 } },

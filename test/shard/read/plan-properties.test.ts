@@ -16,6 +16,7 @@ import { compileSort, parseSort } from "../../../core/query/sort.ts";
 import * as queries from "../../fuzz/queries.mjs";
 import { Random } from "../../fuzz/random.mjs";
 import * as values from "../../fuzz/values.mjs";
+import { isInside, isScanned, partsOf } from "../../query/indexed-collection.ts";
 import { codeOf, define, parse } from "./support.ts";
 
 const SEEDS = Number(process.env.PLAN_SEEDS ?? 150);
@@ -45,19 +46,17 @@ function build(definition: IndexDefinition, documents: Doc[]): BuiltIndex {
   return { definition, entries, arrayPaths: new Set(made.flatMap(({ arrayPaths }) => arrayPaths)) };
 }
 
-function isInside(key: Key, ranges: readonly KeyRange[]): boolean {
-  return ranges.some(({ low, high }) => low <= key && key < high);
-}
-
 function isAscending(ranges: readonly KeyRange[]): boolean {
   return ranges.every(({ low, high }, i) => low < high && (i === 0 || ranges[i - 1].high <= low));
 }
 
 function run(plan: Plan, documents: Doc[]): Doc[] {
   if (plan.scans.length === 0) return plan.isEmpty ? [] : documents;
-  const entries = plan.scans.flatMap(({ index, ranges, reverse }) => {
-    const inside = (index as BuiltIndex).entries.filter(({ key }) => isInside(key, ranges));
-    return reverse ? inside.reverse() : inside;
+  const entries = plan.scans.flatMap((scan) => {
+    const inside = (scan.index as BuiltIndex).entries.filter(({ key, document }) =>
+      isScanned(scan, key, scan.fieldRanges ? partsOf(scan.index.definition, document, key) : []),
+    );
+    return scan.reverse ? inside.reverse() : inside;
   });
   return [...new Set(entries.map(({ document }) => document))];
 }

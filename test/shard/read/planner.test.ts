@@ -50,7 +50,7 @@ function summarize(plan: Plan, query: Query): string {
 test.each<[object, object, string | number]>([
   [{}, {}, "collection exact"],
   [{ a: 1, b: { $gt: 2, $lte: 5 } }, {}, "a_b [1, 1] [5, 2) exact"],
-  [{ a: { $gt: 1 }, b: 2 }, {}, "a_b (1, inf] [2, 2]"],
+  [{ a: { $gt: 1 }, b: 2 }, {}, "a_b (1, inf] [2, 2] exact"],
   [{ a: { $ne: 1 } }, {}, "a_b [MinKey, 1),(1, MaxKey] * exact"],
   [{ a: { $regex: "^ab" } }, {}, 'a_b ["ab", "ac"),[/^ab/, /^ab/] * exact'],
   [{ a: 1, b: 1, u: 1 }, {}, "u [1, 1]"],
@@ -66,7 +66,7 @@ test.each<[object, object, string | number]>([
   [{ $expr: { $and: [{ $eq: ["$a", 1] }, { $lt: [2, "$b"] }] } }, {}, "a_b [1, 1] [MaxKey, 2)"],
   [{ $expr: { $eq: ["$tags", 1] } }, {}, "collection"],
   [{ s: null }, {}, "collection"],
-  [{ s: { $exists: true } }, {}, "s *"],
+  [{ s: { $exists: true } }, {}, "s * exact"],
   [{ p: 1 }, {}, "collection"],
   [{ p: 1, live: true }, {}, "p [1, 1] exact"],
   [{ h: { $gt: 1 } }, {}, "collection"],

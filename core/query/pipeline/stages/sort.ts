@@ -2,6 +2,7 @@
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { type Doc, doc, double, integer, isNumeric, toNumber, typeName, type Value } from "../../../base/values.ts";
+import { nextRank } from "../../random-rank.ts";
 import { PageSource } from "../../rows/operators.ts";
 import { EncodedRows } from "../../rows/rows.ts";
 import { ascendingBy, SortKeys } from "../../rows/sort-keys.ts";
@@ -72,7 +73,7 @@ function* withRandomValues(sorter: Sorter): StageSteps {
   for (const sorted of sortedRows(sorter)) {
     const { bytes, count, metadata, fields } = sorted.encoded();
     const marks = Array.from({ length: count }, (_, i) => {
-      value *= Math.random() ** (1 / left--);
+      value = nextRank(value, left--);
       return { ...metadata[i], randVal: double(value) };
     });
     yield new EncodedRows(bytes, count, undefined, undefined, marks, fields);
