@@ -97,7 +97,12 @@ export enum OperandKind {
   floor,
   ceil,
   abs,
+  /** To the nearest whole number, with ties to even. */
+  nearest,
+  trunc,
   toDate,
+  /** Its second operand is binary data: ascending pairs of f64, each an instant and the zone's offset from then on. */
+  localTime,
   datePart,
   truncateDate,
   dateDifference,

@@ -38,6 +38,7 @@ export function apply(operator: OperandKind, variant: u32, out: Scalar, left: Sc
   else if (operator == OperandKind.mod) modulo(out, left, right);
   else if (operator == OperandKind.dateDifference) subtractDates(variant, out, left, right);
   else if (operator == OperandKind.toDate) toDate(out, left);
+  else if (operator == OperandKind.localTime) localTime(out, left, fieldValue(right.boxed));
   else if (operator == OperandKind.datePart) datePart(variant, out, left);
   else if (operator == OperandKind.truncateDate) truncateDate(variant, out, left);
   else round(operator, out, left);
@@ -156,17 +157,40 @@ function modulo(out: Scalar, dividend: Scalar, divisor: Scalar): void {
 }
 
 function round(operator: OperandKind, out: Scalar, value: Scalar): void {
-  const given = value.number;
-  const number = operator == OperandKind.floor ? floor(given) : operator == OperandKind.ceil ? ceil(given) : abs(given);
+  const number = rounded(operator, value.number);
   if (value.kind == Kind.Double) out.set(Kind.Double, number);
   else if (isNumber(value.kind)) setInteger(out, value.kind, number);
   else decline(out, value.isNullish);
+}
+
+function rounded(operator: OperandKind, number: f64): f64 {
+  if (operator == OperandKind.floor) return floor(number);
+  if (operator == OperandKind.ceil) return ceil(number);
+  if (operator == OperandKind.abs) return abs(number);
+  return operator == OperandKind.trunc ? trunc(number) : nearest(number);
 }
 
 /** An int32 cannot be converted. */
 export function toDate(out: Scalar, value: Scalar): void {
   if (value.kind >= Kind.Int64 && value.kind <= Kind.Date) setPlain(out, Kind.Date, trunc(value.number) + 0);
   else decline(out, value.isNullish);
+}
+
+/** The table's last pair only marks its end. */
+function localTime(out: Scalar, date: Scalar, table: usize): void {
+  const ms = date.number;
+  let low = table + 5;
+  let count = load<usize>(table) / 16 - 1;
+  if (date.kind != Kind.Date || ms < load<f64>(low) || ms >= load<f64>(low + count * 16)) {
+    decline(out, date.isNullish);
+    return;
+  }
+  while (count > 1) {
+    const half = count >> 1;
+    low = select<usize>(low + half * 16, low, load<f64>(low + half * 16) <= ms);
+    count -= half;
+  }
+  setPlain(out, Kind.Date, ms + load<f64>(low, 8));
 }
 
 export function datePart(part: u32, out: Scalar, date: Scalar): void {

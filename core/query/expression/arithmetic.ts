@@ -191,6 +191,12 @@ function toWhole(rounding: Rounding): Operator {
   });
 }
 
+/** The engine rounds only to zero places. */
+function toWholeInEngine(operator: "nearest" | "trunc"): Operator["lower"] {
+  return ([number], _, { args: [, places] }) =>
+    !places || (places.kind === "constant" && places.value === 0) ? { operator, operands: [number] } : undefined;
+}
+
 function toPlaces(rounding: Rounding): Operator {
   return untilNull(1, 2, (values, name) => {
     const [value, place] = values;
@@ -235,8 +241,8 @@ export const ARITHMETIC_OPERATORS: OperatorTable = {
   $abs: { ...numeric(absolute), lower: inEngine("abs") },
   $ceil: { ...toWhole("ceiling"), lower: inEngine("ceil") },
   $floor: { ...toWhole("floor"), lower: inEngine("floor") },
-  $round: toPlaces("even"),
-  $trunc: toPlaces("down"),
+  $round: { ...toPlaces("even"), lower: toWholeInEngine("nearest") },
+  $trunc: { ...toPlaces("down"), lower: toWholeInEngine("trunc") },
   $bitAnd: combining(-1, bitAnd),
   $bitOr: combining(0, bitOr),
   $bitXor: combining(0, bitXor),

@@ -151,12 +151,19 @@ function compileZip(call: OperatorCall, compiler: Compiler): Evaluator {
   };
 }
 
+/** The engine tries each element of a list in turn, so a long constant one is quicker in the host. */
+const MAX_ENGINE_LIST_BYTES = 512;
+
 export const ARRAY_OPERATORS: OperatorTable = {
   $arrayElemAt: { ...moving(binary(elementAt), 0), lower: inEngine("elementAt") },
   $first: endElement(0),
   $last: endElement(-1),
   $concatArrays: moving(untilNull(0, Infinity, concatArrays)),
-  $in: positional(2, 2, compileIn),
+  $in: {
+    ...positional(2, 2, compileIn),
+    lower: (operands) =>
+      (operands[1].bytes?.length ?? 0) <= MAX_ENGINE_LIST_BYTES ? { operator: "isIn", operands } : undefined,
+  },
   $indexOfArray: untilNull(2, 4, indexOfArray, 1),
   $range: variadic(2, 3, range),
   $reverseArray: moving(unaryOrNull((array) => expectArray(array, 34435, "$reverseArray's argument").toReversed())),
