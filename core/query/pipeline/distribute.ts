@@ -1,14 +1,13 @@
 // Rewrites that move a stage into the branches beside it, where each collection's indexes and engine can take it on.
 import type { Doc } from "../../base/values.ts";
+import { ORDERLESS } from "../accumulator/operators.ts";
 import { describePipeline } from "./analysis.ts";
 import { stageSpec } from "./definition.ts";
 import { demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 
-const ORDERLESS_ACCUMULATORS = new Set(["$sum", "$avg", "$count", "$min", "$max"]);
-
 function isOrderlessGroup(stage: Stage | undefined): stage is StageOf<"group"> {
-  return stage?.kind === "group" && stage.fields.every(({ call }) => ORDERLESS_ACCUMULATORS.has(call.operator));
+  return stage?.kind === "group" && stage.fields.every(({ call }) => ORDERLESS.has(call.operator));
 }
 
 /** Runs what follows a `$unionWith` on each of its sides, if it looks at one document at a time or starts a group. */

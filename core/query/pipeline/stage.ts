@@ -147,9 +147,21 @@ export interface Lookup extends JoinRead {
    * first stage that only the collection can run.
    */
   readonly varies: "nothing" | "values" | "rest" | "all";
+  /** These do the work of `rest` for many documents in one run, if any stages can. */
+  readonly tagged?: TaggedPipeline;
   /** The optimizer has divided the sub-pipeline. Until then it is all in `rest`. */
   readonly isSplit?: boolean;
   readonly unwind?: StageOf<"unwind">;
+}
+
+/** The field in which a row says which document it is a candidate of, and the number's name there. No variable has it. */
+export const TAG = { field: "__shardliteTag", owner: "O" };
+
+export interface TaggedPipeline {
+  /** After each list of stages, the rows of each document are skipped and limited. */
+  readonly parts: readonly { readonly stages: Pipeline; readonly skip: number; readonly limit: number }[];
+  /** The variables that the tag must hold. */
+  readonly variables: readonly string[];
 }
 
 /** One query that a collection runs for each of many keys, through an index. */

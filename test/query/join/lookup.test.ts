@@ -39,6 +39,13 @@ const endings = fc.constantFrom<Document[]>(
   [{ $limit: 2 }, { $count: "n" }],
   [{ $group: { _id: null, n: { $sum: "$n" } } }],
   [{ $match: { $expr: { $lte: ["$b", "$$b"] } } }, { $set: { seen: "$$a" } }],
+  [
+    { $group: { _id: { c: "$c", b: "$b" }, n: { $sum: "$n" } } },
+    { $project: { n: 1, has: { $type: "$_id.b" }, _id: 0 } },
+  ],
+  [{ $group: { _id: "$b", n: { $max: "$n" } } }, { $sort: { _id: -1 } }, { $limit: 1 }],
+  [{ $unwind: "$c" }, { $unset: "a" }],
+  [{ $replaceWith: { of: "$$ROOT", b: "$$b" } }],
   [{ $group: { _id: "$$b", n: { $max: "$n" } } }],
   [{ $lookup: { from: "foreign", localField: "n", foreignField: "_id", as: "self" } }],
 );

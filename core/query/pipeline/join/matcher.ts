@@ -1,13 +1,15 @@
 // Runs a `$lookup`. Whatever its form, the other collection is read once, or once for a batch. What depends on the
 // single document then runs here, on its candidates.
 import { readInt32 } from "../../../base/decode.ts";
-import { rawDocument } from "../../../base/raw.ts";
+import { assert } from "../../../base/errors.ts";
+import { encodeName, rawDocument } from "../../../base/raw.ts";
 import { type Doc, firstName, type Value } from "../../../base/values.ts";
 import type { QueryContext, VariableCell } from "../../context.ts";
 import { noDependencies } from "../../expression/analysis.ts";
 import type { Result } from "../../expression/operands.ts";
 import type { RowEvaluator } from "../../expression/row-evaluator.ts";
 import { conditionDependencies } from "../../filter/analysis.ts";
+import { ListSource } from "../../rows/operators.ts";
 import type { EncodedRows, RowSource, Rows } from "../../rows/rows.ts";
 import { type Sliced, shouldPause } from "../../slicing.ts";
 import type { Runner } from "../definition.ts";
@@ -20,6 +22,7 @@ import { openForeign } from "./foreign.ts";
 import { type Join, type JoinPlan, withJoin } from "./join.ts";
 import type { JoinKey, PathReader } from "./keys.ts";
 import { type JoinLayout, JoinOutput } from "./output.ts";
+import { ownerAt, TaggedRows, untagged } from "./tagged-rows.ts";
 
 export interface CompiledLookup extends JoinPlan {
   readonly stage: Lookup;
@@ -30,6 +33,7 @@ export interface CompiledLookup extends JoinPlan {
   readonly evaluator: RowEvaluator | undefined;
   /** Runs `rest`, where that reads none of the lookup's variables. */
   readonly runFixedRest: Runner;
+  readonly taggedRunner: (() => Runner) | undefined;
 }
 
 /** What one input document joins by. */
@@ -41,6 +45,8 @@ interface Local {
 
 /** A larger collection is asked once for each document, if it has an index for what the filter compares. */
 const MAX_FILTERED_DOCUMENTS = 1000;
+/** Tags cost more than they save for fewer documents than this. */
+const MIN_TAGGED_DOCUMENTS = 4;
 const ONLY_NULL: readonly JoinKey[] = [null];
 const NO_VALUES: readonly Result[] = [];
 
@@ -77,26 +83,30 @@ class Matcher {
 
   *joinBatch(rows: EncodedRows, given: Rows): StageSteps {
     const { join, output } = this;
-    const isDirect = this.lookup.stage.rest.length === 0;
-    this.isUnshared ??= this.lookup.stage.varies === "all" || (yield* this.mayUseIndex());
+    const { rest, varies } = this.lookup.stage;
+    this.isUnshared ??= varies === "all" || (yield* this.mayUseIndex());
     const locals = yield* this.readLocals(rows);
+    const tagged = locals.length < MIN_TAGGED_DOCUMENTS ? undefined : this.taggedRows();
     if (!this.isUnshared) yield* this.load(locals);
     output.startBatch(rows, given);
     for (const local of locals) {
       const keys = this.isUnshared ? undefined : local.keys;
       const positions = keys && (keys.length === 1 ? join.positionsOf(keys[0]) : yield* join.positionsOfAny(keys));
-      if (positions && isDirect) {
+      if (positions && rest.length === 0) {
         for (let i = 0; i < positions.length; i++) {
           output.add(join.get(positions[i]));
           if (output.isDue) yield output.take();
         }
+        output.endDocument();
+      } else if (positions && tagged?.add(local.values, positions, join)) {
+        if (tagged.isFull) yield* this.joinTagged(tagged);
       } else {
-        const source = positions ? this.runRest(local, positions) : yield* this.runWhole(local);
-        yield* forEachEncoded(source, this.addMatches);
+        if (tagged?.ownerCount) yield* this.joinTagged(tagged);
+        yield* this.joinAlone(positions ? this.runRest(local, positions) : yield* this.runWhole(local));
       }
-      output.endDocument();
       if (output.isDue) yield output.take();
     }
+    if (tagged?.ownerCount) yield* this.joinTagged(tagged);
     yield output.take();
   }
 
@@ -104,7 +114,41 @@ class Matcher {
     if (this.inner !== this.environment) for (const join of this.inner.joins?.values() ?? []) join.close();
   }
 
-  private readonly addMatches = (rows: EncodedRows): StageSteps => addAll(this.output, rows);
+  private taggedRows(): TaggedRows | undefined {
+    const { tagged, bindings } = this.lookup.stage;
+    const names = [...bindings.keys()];
+    return tagged && new TaggedRows(tagged.variables.map((name) => [encodeName(name), names.indexOf(name)]));
+  }
+
+  /** Joins the next document to what its own run of the sub-pipeline gives. */
+  private *joinAlone(matches: RowSource): StageSteps {
+    const { output } = this;
+    yield* forEachEncoded(matches, function* ({ bytes }) {
+      for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+        output.add(rawDocument(bytes, at));
+        if (output.isDue) yield output.take();
+      }
+    });
+    output.endDocument();
+  }
+
+  /** Joins the documents whose candidates have been gathered. */
+  private *joinTagged(tagged: TaggedRows): StageSteps {
+    const { output } = this;
+    const { ownerCount } = tagged;
+    const run = (this.lookup.taggedRunner as () => Runner)();
+    let ended = 0;
+    yield* forEachEncoded(run(new ListSource(tagged.take()), this.inner), function* ({ bytes }) {
+      for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+        const owner = ownerAt(bytes, at);
+        assert(owner >= ended && owner < ownerCount, "tagged rows come in the order of their owners");
+        for (; ended < owner; ended++) output.endDocument();
+        output.add(untagged(bytes, at));
+        if (output.isDue) yield output.take();
+      }
+    });
+    for (; ended < ownerCount; ended++) output.endDocument();
+  }
 
   private *readLocals(rows: EncodedRows): Sliced<Local[]> {
     const { local, evaluator } = this.lookup;
@@ -182,12 +226,5 @@ class Matcher {
     const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
     const isRead = (index: Doc): boolean => read.paths.has(firstName(index.get("key") as Doc) as string);
     return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
-  }
-}
-
-function* addAll(output: JoinOutput, { bytes }: EncodedRows): StageSteps {
-  for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
-    output.add(rawDocument(bytes, at));
-    if (output.isDue) yield output.take();
   }
 }

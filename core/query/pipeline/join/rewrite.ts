@@ -18,6 +18,7 @@ import {
 } from "../stage.ts";
 import { matchOf } from "../stages/filtering.ts";
 import { probeOf } from "./probe.ts";
+import { taggedPipeline } from "./tagging.ts";
 
 type Optimizer = (pipeline: Pipeline) => Pipeline;
 type Parts = Pick<Lookup, "shared" | "on" | "rest">;
@@ -41,12 +42,12 @@ function freeVariables(stage: Stage): Set<string> {
   return new Set([...stageDependencies([stage]).variables, ...inner.filter((name) => !stage.bindings.has(name))]);
 }
 
-function isCorrelated(stage: Stage, bindings: Bindings): boolean {
-  return [...freeVariables(stage)].some((name) => bindings.has(name));
+function boundVariables(stage: Stage, bindings: Bindings): string[] {
+  return [...freeVariables(stage)].filter((name) => bindings.has(name));
 }
 
 function varies(stage: Stage, bindings: Bindings): boolean {
-  return isCorrelated(stage, bindings) || stageDependencies(allStages([stage])).isVolatile;
+  return boundVariables(stage, bindings).length > 0 || stageDependencies(allStages([stage])).isVolatile;
 }
 
 /** Sets apart the front of a `$lookup`'s sub-pipeline that is the same for every document, and the key that follows. */
@@ -65,10 +66,12 @@ export function decorrelate(lookup: StageOf<"lookup">, optimize: Optimizer): Sta
   // An index can find the keys only if their filter can come first.
   const early = splitAt(leadLength);
   const parts = early.on ? early : splitAt(firstVarying < 0 ? stages.length : firstVarying);
-  const correlated = parts.rest.filter((stage) => isCorrelated(stage, bindings));
+  const variablesOf = (stage: Stage): string[] => boundVariables(stage, bindings);
+  const correlated = parts.rest.filter((stage) => variablesOf(stage).length > 0);
   const bindsLate = correlated.every(({ kind }) => LATE_BINDING_STAGES.has(kind));
   const varying = runsWhole ? "all" : correlated.length === 0 ? "nothing" : bindsLate ? "values" : "rest";
-  return { ...lookup, ...parts, shared: optimize(parts.shared), varies: varying, isSplit: true };
+  const tagged = mustLead || parts.rest.length === 0 ? undefined : taggedPipeline(parts.rest, variablesOf);
+  return { ...lookup, ...parts, shared: optimize(parts.shared), varies: varying, tagged, isSplit: true };
 }
 
 /** Divides a `$match` at the front of `rest` into what is shared, the key, and what remains for each document. */

@@ -1,5 +1,6 @@
 // `$lookup`. The folder join/ has how it is optimized and how it runs.
 import { fail } from "../../../base/errors.ts";
+import { lazy } from "../../../base/lazy.ts";
 import type { Doc, Value } from "../../../base/values.ts";
 import { keepsPlace, type QueryContext } from "../../context.ts";
 import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
@@ -11,6 +12,7 @@ import { type PipelineCompiler, type PipelineParser, type StageDefinition, whole
 import { evaluatedFields, type JoinFields, NO_JOIN_FIELDS, PathReader, queriedField } from "../join/keys.ts";
 import { type CompiledLookup, runLookup } from "../join/matcher.ts";
 import { JoinLayout } from "../join/output.ts";
+import { compileTagged } from "../join/tagged-rows.ts";
 import { type CollectionName, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
 import type { Bindings, Lookup, StageNode, StageOf } from "../stage.ts";
 import { StepSource } from "../steps.ts";
@@ -74,7 +76,7 @@ function compileFields({ on }: Lookup, context: QueryContext): JoinFields {
 }
 
 function compileLookup(stage: Lookup, context: QueryContext, compileInner: PipelineCompiler): CompiledLookup {
-  const { collection, paths, as, unwind, bindings, shared, on, rest, probe, varies } = stage;
+  const { collection, paths, as, unwind, bindings, shared, on, rest, probe, varies, tagged } = stage;
   const standIns = compileBindings(bindings, context)();
   compileInner(shared, standIns);
   const keyValues = on && "values" in on ? on.values : [];
@@ -93,6 +95,7 @@ function compileLookup(stage: Lookup, context: QueryContext, compileInner: Pipel
     layout: new JoinLayout(as, unwind, keepsPlace(context, as[as.length - 1])),
     local: on && "local" in on ? new PathReader(on.local) : undefined,
     runFixedRest: compileInner(rest, standIns),
+    taggedRunner: tagged && lazy(() => compileTagged(tagged, { ...context, cells: undefined }, compileInner)),
     evaluator: evaluated.length > 0 ? new RowEvaluator(evaluated, context) : undefined,
   };
 }
