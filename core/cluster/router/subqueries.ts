@@ -54,7 +54,8 @@ interface ProbeQueries {
 
 const probeQueries = new SubqueryCache(({ keyPaths, filter, top, paths }: Probe, collation): ProbeQueries => {
   // Where nothing but the key is read, the index can answer alone. Any other field might be missing, which it hides.
-  const fields = paths?.every((path) => keyPaths.includes(path)) ? doc({ _id: false }) : undefined;
+  const isKeyOnly = paths?.every((path) => keyPaths.includes(path)) && !keyPaths.some((path) => path.includes("."));
+  const fields = isKeyOnly ? doc({ _id: false }) : undefined;
   for (const path of fields ? keyPaths : []) fields?.set(path, true);
   const projection = fields && parseProjection(fields, true);
   const equalities = keyPaths.map(

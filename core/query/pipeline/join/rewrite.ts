@@ -159,7 +159,7 @@ export function planForeignReads(pipeline: Pipeline): Pipeline {
       return { ...stage, ...joinRead(stage.on?.foreign ?? [], stage.shared, stage.rest, joined) };
     return {
       ...stage,
-      ...joinRead([stage.connectTo], stage.pipeline, [], joined.add("_id").add(stage.connectFrom[0])),
+      ...joinRead([stage.connectTo], stage.pipeline, [], joined.add("_id").add(keptPath(stage.connectFrom.join(".")))),
     };
   });
 }
@@ -170,10 +170,15 @@ function joinRead(
   rest: Pipeline,
   joined: ReadonlySet<string>,
 ): JoinRead {
-  const paths = outermostPaths(new Set([...inputPaths(rest, joined), ...keyPaths.map(firstPart)]));
+  const paths = outermostPaths(new Set([...inputPaths(rest, joined), ...keyPaths.map(keptPath)]));
   const { variables, isVolatile } = stageDependencies(allStages(shared));
   const probe = keyPaths.length > 0 && variables.size === 0 ? probeOf(keyPaths, shared, rest, paths) : undefined;
   return { paths, probe, isConstant: variables.size === 0 && !isVolatile };
+}
+
+/** A number in the path of a key may pick an element, so all of its top-level field is kept. */
+function keptPath(path: string): string {
+  return /\.\d/.test(path) ? firstPart(path) : path;
 }
 
 /** Returns what the paths read of the documents that are at `as`, or in an array there. */
