@@ -27,7 +27,7 @@ import { isBeyond } from "./key-range";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, emitDoubtful, emitSortKey, publishResults } from "./results";
-import { KeyPlace, Segment } from "./segment";
+import { KeyPlace, orderSegments, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
 import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LEAP, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
 
@@ -60,6 +60,8 @@ export class Scan {
   private recordsId: u32;
   private finder: FieldFinder;
   private segments: List<Segment>;
+  /** Whether the segments are those of a list of parameters, whose values may come in any order, or twice. */
+  private hasListedSegments: bool;
   private segmentIndex: i32;
   /** The bound beyond which the present segment goes on. It is empty at the segment's start. */
   private resumption: Bytes;
@@ -94,6 +96,7 @@ export class Scan {
     scan.recordsId = program.integer();
     scan.segments = List.of<Segment>(program, program.integer());
     for (let i = 0; i < scan.segments.length; i++) scan.segments.set(i, Segment.read(program));
+    scan.hasListedSegments = program.flag();
     scan.readsDocuments = program.flag();
     if (program.flag()) scan.seen = new NumberSet();
     if (program.flag()) scan.covering = KeyFields.read(program);
@@ -125,6 +128,7 @@ export class Scan {
     if (input.length == 0) return;
     readParameters();
     for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
+    if (this.hasListedSegments) orderSegments(this.segments);
     if (predicate) predicate.bind();
     if (indexCondition) indexCondition.bind();
   }

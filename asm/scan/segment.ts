@@ -1,6 +1,7 @@
 // One stretch of a scan: a range of the records' tree or of an index, in which bounds on the key's fields may leave gaps.
 import { Bytes } from "../base/bytes";
-import { lengthOf, Program } from "../base/program";
+import { compareBytes } from "../base/memory";
+import { List, lengthOf, Program } from "../base/program";
 import { Span, spanLength, spanOf, spanStart } from "../base/span";
 import { View } from "../pages/view";
 import { Cursor } from "../tree/cursor";
@@ -78,4 +79,27 @@ export class Segment extends KeyRange {
     isInRun = fieldBounds.admit(key, this.direction, edge);
     return isInRun ? KeyPlace.inside : KeyPlace.inGap;
   }
+}
+
+/**
+ * Puts segments that differ only in one value into the order of the scan, and empties those that repeat a value. They
+ * are few enough to be sorted by insertion.
+ */
+export function orderSegments(segments: List<Segment>): void {
+  for (let count = 1; count < segments.length; count++) {
+    const segment = segments.at(count);
+    let place = 0;
+    for (let end = count; place < end; ) {
+      const middle = (place + end) >> 1;
+      if (compareLows(segments.at(middle), segment) * segment.direction <= 0) place = middle + 1;
+      else end = middle;
+    }
+    if (place > 0 && compareLows(segments.at(place - 1), segment) == 0) segment.high = segment.low;
+    for (let i = count; i > place; i--) segments.set(i, segments.at(i - 1));
+    segments.set(place, segment);
+  }
+}
+
+function compareLows(left: Segment, right: Segment): i32 {
+  return compareBytes(left.low, lengthOf(left.low), right.low, lengthOf(right.low));
 }

@@ -116,6 +116,8 @@ export type Sink =
 export interface ScanProgram {
   readonly records: TreeId;
   readonly segments: readonly Segment[];
+  /** Whether the segments differ only in one parameter. They are then read in the order of its values, each value once. */
+  readonly isListed?: boolean;
   /** Reads each match's document even if nothing else needs it, to measure it. */
   readonly measures?: boolean;
   /** Whether a record that the segments name twice counts once. */
@@ -168,6 +170,7 @@ export function describeScan(scan: ScanProgram): Buffer {
   const { predicate, sink } = scan;
   writer.integer(scan.records);
   writer.list(scan.segments, (segment) => writeSegment(writer, segment));
+  writer.flag(scan.isListed);
   writer.flag(
     Boolean(scan.measures || predicate || scan.distinctScan) || (sink.kind !== "count" && sink.kind !== "recordIds"),
   );

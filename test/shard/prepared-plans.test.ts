@@ -445,3 +445,43 @@ test("a read of a view is planned once for each of the view's definitions", asyn
   }
   await client.close();
 });
+
+test.each([{ a: 1 }, { a: -1, b: 1 }, { k: 1, a: -1, b: -1 }, { a: "hashed" }, { tags: 1 }])(
+  "a list on %j is planned once, and is right in any order and with repeats",
+  async (keys) => {
+    const client = await open();
+    const things = client.db("a").collection("things");
+    await things.createIndex(keys);
+    await things.insertMany(
+      Array.from({ length: 90 }, (_, _id) => ({
+        _id,
+        k: _id % 2,
+        a: (_id % 45) / 2,
+        b: _id,
+        tags: [_id % 7, _id % 11],
+      })),
+    );
+    const path = "tags" in keys ? "tags" : "a";
+    const value = fc.oneof(
+      fc.nat(45).map((n) => n / 2),
+      fc.nat(22).map(BigInt),
+    );
+    for (const length of [1, 3, 20]) {
+      for (const sort of keys.a === -1 ? [undefined, { a: 1 }, { a: -1 }] : [undefined]) {
+        const find = (list, extra = {}) =>
+          things
+            .find({ k: 1, [path]: { $in: list }, b: { $gt: 3 }, ...extra }, { sort, hint: keys, batchSize: 4 })
+            .toArray();
+        await find(Array.from({ length }, (_, i) => i));
+        for (const list of fc.sample(fc.array(value, { minLength: length, maxLength: length }), {
+          numRuns: 8,
+          seed: SEED,
+        })) {
+          const expected = await find(list, { $comment: UNPREPARED });
+          expect(await timesPlanned(async () => expect(await find(list)).toEqual(expected))).toBe(0);
+        }
+      }
+    }
+    await client.close();
+  },
+);

@@ -1,12 +1,15 @@
 // Makes a generic plan: one that is right for all values of a query's parameters, so that a request need not be planned.
 //
 // The planner only ever sees values. Its plan is generic if each bound of each index field comes from one comparison,
-// whose parameter can take the value's place. Where the values themselves shaped the plan, as when a range happens to
-// be empty, there is no generic plan this time, and a later request tries again.
+// whose parameter can take the value's place. One field may have a list instead, with a segment for each parameter.
+// Where the values themselves shaped the plan, as when a range happens to be empty or a list repeats a value, there is
+// no generic plan this time, and a later request tries again.
 import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/index-programs.ts";
 import { AFTER, ALL_KEYS } from "../../base/keys.ts";
 import { Parameter, type Value } from "../../base/values.ts";
 import { type Condition, isDocumentCondition } from "../../query/filter/condition.ts";
+import { ALWAYS, allOf } from "../../query/filter/logic.ts";
+import type { IndexField } from "../../query/indexes/definition.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { BoundedScan } from "../../query/plan/access.ts";
 import type { FieldBounds } from "../../query/plan/index-bounds.ts";
@@ -24,22 +27,38 @@ export interface GenericPlan extends AccessPath {
 }
 
 type Comparison = Extract<Condition, { kind: "compare" }>;
+/** Returns the clause of the template that a clause of the request's filter was made from. */
+type TemplateFinder = (clause: Condition) => Condition | undefined;
+
+/** A list of parameters that alone bounds a field of a plan's one index. */
+interface BoundingList {
+  readonly bounds: FieldBounds;
+  readonly parameters: readonly Parameter[];
+}
 
 /** The engine tries a list of parameters one by one on every document, but searches a list of values by halves. */
 const MAX_LISTED_PARAMETERS = 8;
+/** A list that bounds the scan is tried only on the documents that it has found. */
+const MAX_BOUNDING_PARAMETERS = 32;
 
 /** `plan` was made for `bound`, which is `template` with the values of one request. */
 export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
   // A scan of the whole collection tests so many documents that it pays to plan even a short list with its values.
   const mostListed = plan.scans.length === 0 ? 1 : MAX_LISTED_PARAMETERS;
-  if (plan.search || plan.mergeInputs || needsOwnPlan(template, mostListed)) return undefined;
+  if (plan.search || plan.mergeInputs) return undefined;
   const parameterIndexes = parametersIn(template);
   const renumbered: Value[] = [];
   for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);
   const condition = bind(template, renumbered);
   const templates = pairUp(bound, condition, new Map());
-  const templateOf = (clause: Condition): Condition | undefined => templates.get(clause);
-  const segments = plan.scans.map((scan) => genericSegments(scan, templateOf));
+  const templateOf: TemplateFinder = (clause) => templates.get(clause);
+  const list = plan.scans.length === 1 ? boundingListOf(plan.scans[0], templateOf) : undefined;
+  const listed = list && templateOf(list.bounds.sources[0]);
+  const tested = listed && list.bounds.settled.length > 0 ? withoutClause(condition, listed) : condition;
+  if (needsOwnPlan(tested, (clause) => (clause === listed ? MAX_BOUNDING_PARAMETERS : mostListed))) return undefined;
+  const segments = list
+    ? list.parameters.map((item) => genericSegments(plan.scans[0], templateOf, { bounds: list.bounds, item }))
+    : plan.scans.map((scan) => genericSegments(scan, templateOf));
   if (!segments.every((each) => each !== undefined)) return undefined;
   // The first request's values are not kept, so that nothing can use them by mistake.
   const scans = plan.scans.map(({ index, reverse }) => new BoundedScan(index, [], reverse, []));
@@ -51,14 +70,34 @@ export function genericPlanOf(plan: Plan, template: Condition, bound: Condition)
   return {
     plan: { ...plan, scans, indexConditions },
     segments: segments.flat(),
-    condition,
+    isListed: list !== undefined,
+    condition: tested,
     parameterIndexes,
     findsOne,
   };
 }
 
-function needsOwnPlan(condition: Condition, mostListed: number): boolean {
-  if (condition.kind === "in") return condition.values.length > mostListed && holdsParameters(condition.values);
+function boundingListOf(scan: IndexScan, templateOf: TemplateFinder): BoundingList | undefined {
+  if (!(scan instanceof BoundedScan) || scan.fieldRanges) return undefined;
+  for (const bounds of scan.bounds) {
+    const list = bounds.sources.length === 1 ? templateOf(bounds.sources[0]) : undefined;
+    if (list?.kind !== "in" || list.patterns.length > 0) continue;
+    const parameters = list.values.filter((value) => value instanceof Parameter);
+    const counts = [list.values.length, bounds.intervals?.length, scan.ranges.length];
+    if (parameters.length > 0 && counts.every((count) => count === parameters.length)) return { bounds, parameters };
+  }
+  return undefined;
+}
+
+/** Leaves out a clause that every match must meet, and that the scan's bounds have seen to. */
+function withoutClause(condition: Condition, clause: Condition): Condition {
+  if (condition === clause) return ALWAYS;
+  return condition.kind === "and" ? allOf(condition.children.map((child) => withoutClause(child, clause))) : condition;
+}
+
+function needsOwnPlan(condition: Condition, mostListed: (list: Condition) => number): boolean {
+  if (condition.kind === "in")
+    return condition.values.length > mostListed(condition) && holdsParameters(condition.values);
   return isDocumentCondition(condition) || childrenOf(condition).some((child) => needsOwnPlan(child, mostListed));
 }
 
@@ -83,15 +122,21 @@ function pairUp(bound: Condition, template: Condition, pairs: Map<Condition, Con
   return pairs.set(bound, template);
 }
 
+/** With `chosen`, it is the segment for one item of a list. */
 function genericSegments(
   scan: IndexScan,
-  templateOf: (clause: Condition) => Condition | undefined,
+  templateOf: TemplateFinder,
+  chosen?: { readonly bounds: FieldBounds; readonly item: Parameter },
 ): Segment[] | undefined {
   const { tree, definition } = scan.index as StoredIndex;
   if (!(scan instanceof BoundedScan) || !INDEX_KINDS[definition.kind].hasPlainKeys || definition.partial)
     return undefined;
   const fields: (RangeTemplate | "unbounded" | "fixed")[] = [];
   for (const bounds of scan.bounds) {
+    if (bounds === chosen?.bounds) {
+      fields.push(pointTemplate(keyPartOf(chosen.item, bounds.field)));
+      continue;
+    }
     const sources = bounds.sources.map(templateOf);
     if (!sources.every((source) => source !== undefined)) return undefined;
     const isFixed = sources.every((source) => parametersIn(source).length === 0);
@@ -126,9 +171,8 @@ function fieldTemplate(
 ): RangeTemplate | undefined {
   const comparisons = sources.filter(isParameterized);
   if (comparisons.length < sources.length || intervals.length !== 1) return undefined;
-  const { descending, hashed } = field;
-  const form = hashed ? "hashed" : descending ? "descending" : "ascending";
-  const keyOf = ({ value }: Comparison): KeyTemplate[number] => ({ parameter: (value as Parameter).index, form });
+  const { descending } = field;
+  const keyOf = ({ value }: Comparison): KeyTemplate[number] => keyPartOf(value as Parameter, field);
   if (comparisons.length === 1 && comparisons[0].operator === "$eq") return pointTemplate(keyOf(comparisons[0]));
   const lower = comparisons.find(({ operator }) => operator === "$gt" || operator === "$gte");
   const upper = comparisons.find(({ operator }) => operator === "$lt" || operator === "$lte");
@@ -142,6 +186,10 @@ function fieldTemplate(
     low: first ? [keyOf(first), isInclusive(first) ? "" : AFTER] : [fixed.low],
     high: last ? [keyOf(last), isInclusive(last) ? AFTER : ""] : [fixed.high],
   };
+}
+
+function keyPartOf({ index }: Parameter, { descending, hashed }: IndexField): KeyTemplate[number] {
+  return { parameter: index, form: hashed ? "hashed" : descending ? "descending" : "ascending" };
 }
 
 function isParameterized(condition: Condition): condition is Comparison {

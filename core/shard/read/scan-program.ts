@@ -14,6 +14,8 @@ import { compilePredicate } from "./predicate.ts";
 export interface AccessPath {
   readonly plan: Plan;
   readonly segments: readonly Segment[];
+  /** Whether there is a segment for each parameter of a list. */
+  readonly isListed?: boolean;
   readonly condition: Condition;
 }
 
@@ -59,7 +61,7 @@ export function scansCollection({ scans, isEmpty }: Plan): boolean {
 
 export function scanProgram(
   { records }: Collection,
-  { plan, segments, condition }: AccessPath,
+  { plan, segments, isListed, condition }: AccessPath,
   sink: Sink,
   { isCollated, after, revisits }: ScanSettings,
 ): ScanProgram {
@@ -67,6 +69,7 @@ export function scanProgram(
   return {
     records,
     segments: scansCollection(plan) ? [everyRecord] : segments,
+    isListed,
     distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
     covering: plan.covered && keyFieldsOf(plan, plan.covered),
     predicate: plan.exact ? undefined : compilePredicate(condition, isCollated),
