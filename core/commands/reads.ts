@@ -4,15 +4,11 @@ import { fail } from "../base/errors.ts";
 import { formatValue } from "../base/format.ts";
 import { andThen, type MaybePromise } from "../base/pace.ts";
 import type { CursorReply, Reply, ReplyBody } from "../base/request.ts";
-import { type Doc, integer, isDoc, isNumeric, toNumber, type Value } from "../base/values.ts";
-import {
-  type Aggregation,
-  aggregate,
-  checkAggregationTarget,
-  PreparedPipeline,
-} from "../cluster/router/aggregation.ts";
+import { type Doc, integer, isDoc, isNumeric, Parameter, toNumber, type Value } from "../base/values.ts";
+import { type Aggregation, aggregate, checkAggregationTarget } from "../cluster/router/aggregation.ts";
 import { DEFAULT_BATCH_SIZE, type OpenCursorOptions } from "../cluster/router/cursors.ts";
 import { explainAggregation, explainQuery } from "../cluster/router/explain.ts";
+import { PreparedPipeline } from "../cluster/router/prepared-pipeline.ts";
 import { count as countDocuments, type Distinct, distinct, type Find, find, tail } from "../cluster/router/reads.ts";
 import { ANY_SIZE } from "../cluster/router/shard-cursor.ts";
 import { evaluateVariables } from "../query/expression/compile.ts";
@@ -23,7 +19,7 @@ import { wholeNumber } from "../query/pipeline/options.ts";
 import { parsePipeline } from "../query/pipeline/parse.ts";
 import type { Pipeline } from "../query/pipeline/stage.ts";
 import { COUNTING, needsOfDistinct } from "../query/plan/needs.ts";
-import { bind, FILTER, fieldRules, PIPELINE } from "../query/prepared/parameters.ts";
+import { bind, FILTER, fieldRules, PIPELINE, SKIP } from "../query/prepared/parameters.ts";
 import { projectionDependencies } from "../query/projection/parse.ts";
 import { type LogicalQuery, parseQuery, type Selection } from "../query/query.ts";
 import { ListSource } from "../query/rows/operators.ts";
@@ -121,6 +117,11 @@ export function replyWithList(call: Call, ns: string, documents: Doc[], batchSiz
 const toggle = notNull(boolean);
 const specification = notNull(nonEmpty);
 
+const skipCount: Argument<number | Parameter | undefined> = {
+  ...count,
+  parse: (value, owner, name) => (value instanceof Parameter ? value : count.parse(value, owner, name)),
+};
+
 const FIND_ARGUMENTS = {
   filter: notNull(object),
   projection: specification,
@@ -128,7 +129,7 @@ const FIND_ARGUMENTS = {
   hint,
   collation: specification,
   let: object,
-  skip: count,
+  skip: skipCount,
   limit: count,
   batchSize: count,
   singleBatch: toggle,
@@ -159,7 +160,8 @@ interface FindStatement {
 function parseFind(args: Parsed<typeof FIND_ARGUMENTS>, id: number | undefined): FindStatement {
   const { filter = NO_FILTER, skip, limit, batchSize = DEFAULT_BATCH_SIZE, singleBatch, noCursorTimeout } = args;
   checkTailing(args);
-  const query = parseQuery({ ...args, filter, skip: skip || undefined, limit: limit || undefined }, id);
+  const fixedSkip = skip instanceof Parameter ? undefined : skip;
+  const query = parseQuery({ ...args, filter, skip: fixedSkip || undefined, limit: limit || undefined }, id);
   checkFindMetadata(query);
   return { query, args, cursor: { batchSize: Math.min(batchSize, ANY_SIZE), singleBatch, noTimeout: noCursorTimeout } };
 }
@@ -174,8 +176,9 @@ function checkFindMetadata({ filter, sort, projection, text }: LogicalQuery): vo
   }
 }
 
-function findOf(call: Call, { query, args, cursor }: FindStatement): Find {
+function findOf(call: Call, { query: whole, args, cursor }: FindStatement): Find {
   const { parameters } = call.request;
+  const query = args.skip instanceof Parameter ? { ...whole, skip: parameters[args.skip.index] as number } : whole;
   const variables = variablesOf(call, args.let);
   return { query, parameters, variables, allowDiskUse: args.allowDiskUse, batchSize: cursor.batchSize };
 }
@@ -257,7 +260,7 @@ export const readCommands: Commands = {
   find: statementCommand({
     arguments: FIND_ARGUMENTS,
     privilege: { action: "find", resource: "collection" },
-    parameters: fieldRules({ filter: FILTER }),
+    parameters: fieldRules({ filter: FILTER, skip: SKIP }),
     parse: parseFind,
     run(call, statement) {
       const { cluster, router, operation, ns } = call;

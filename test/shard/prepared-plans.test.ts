@@ -485,3 +485,27 @@ test.each([{ a: 1 }, { a: -1, b: 1 }, { k: 1, a: -1, b: -1 }, { a: "hashed" }, {
     await client.close();
   },
 );
+
+test.each([1, 2])("all the pages of a result share a plan, on %i shards", async (shards) => {
+  const client = await open(":memory:", { shards });
+  const db = client.db("a");
+  const things = db.collection("things");
+  if (shards > 1) await client.sh.shardCollection("a.things", { _id: "hashed" });
+  await things.insertMany(Array.from({ length: 20 }, (_, _id) => ({ _id })));
+  const view = await db.createCollection("view", { viewOn: "things", pipeline: [] });
+  const filter = { _id: { $gte: 5 } };
+  const pages = [
+    (skip) => things.find(filter).sort({ _id: 1 }).skip(skip).limit(2).toArray(),
+    async (skip) => (await db.command({ find: "things", skip, filter, sort: { _id: 1 }, limit: 2 })).cursor.firstBatch,
+    (skip) => view.find(filter, { skip, sort: { _id: 1 }, limit: 2 }).toArray(),
+  ];
+  for (const page of pages) {
+    const check = async (skip) => expect(await page(skip)).toEqual([{ _id: 5 + skip }, { _id: 6 + skip }]);
+    await check(0).then(() => check(2));
+    const planned = await timesPlanned(() => check(4).then(() => check(11)));
+    expect(planned).toBe(page === pages[2] ? 2 * shards : 0);
+    if (page === pages[1]) await check(new Double(3));
+    await expect(page(-1)).rejects.toMatchObject({ codeName: "BadValue" });
+  }
+  await client.close();
+});

@@ -28,8 +28,6 @@ import { nextSubqueryId, SubqueryCache } from "./subqueries.ts";
 import { targetShards } from "./targeting.ts";
 import { SIMPLE_COLLATION } from "./views.ts";
 
-export { PreparedPipeline };
-
 export interface Aggregation extends Omit<AggregateRequest, keyof Envelope> {
   /** A prepared pipeline keeps here what depends on its shape alone. */
   readonly prepared?: PreparedPipeline;

@@ -201,7 +201,8 @@ const viewPipelines = new WeakMap<LogicalQuery, PreparedPipeline>();
 export function findAsPipeline(request: Find, ...following: Doc[]): Aggregation {
   const { query, parameters, variables, allowDiskUse, batchSize } = request;
   const { id, hint, collation } = query;
-  if (id !== undefined && !viewPipelines.has(query))
+  // The skip may be this request's own, and is part of a pipeline's shape.
+  if (id !== undefined && !query.skip && !viewPipelines.has(query))
     viewPipelines.set(query, new PreparedPipeline(stagesOf(query, following), id));
   const prepared = viewPipelines.get(query);
   const pipeline = prepared?.given ?? stagesOf(query, following);

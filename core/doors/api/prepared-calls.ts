@@ -31,6 +31,8 @@ export interface Method<Options = object> {
   readonly kind: CommandKind;
   /** Says where the constants of the call's selection are. Without it, the method takes none. */
   readonly selection?: ParameterRule;
+  /** The same for its options, which come after the selection in the command. */
+  readonly options?: ParameterRule;
   /** Returns the command without its generic fields. The selection must come before the update in it. */
   command(call: MethodCall<Options>): Doc;
 }
@@ -69,14 +71,15 @@ function walkCall<Options extends object>(walk: Walk, method: Method<Options>, c
   if (!walk.token(method.name) || !walk.token(call.db) || !walk.token(call.target)) return false;
   if (method.selection && !walkInput(walk, selection, method.selection, bson, 0)) return false;
   if (update !== undefined && !walkInput(walk, update, UPDATE, bson, 0)) return false;
-  return options === undefined || walkOptions(walk, options, bson);
+  return options === undefined || walkOptions(walk, options, method.options ?? LITERAL, bson);
 }
 
-function walkOptions(walk: Walk, options: unknown, bson: BSONSerializeOptions): boolean {
+function walkOptions(walk: Walk, options: unknown, rules: ParameterRule, bson: BSONSerializeOptions): boolean {
   if (!isPlainObject(options) || !walk.token(END)) return false;
   for (const name in options) {
     if (GENERIC_OPTIONS.has(name)) continue;
-    if (!walk.token(name) || !walkInput(walk, options[name], LITERAL, bson, 0)) return false;
+    const rule = walk.name(name, rules);
+    if (!rule || !walkInput(walk, options[name], rule, bson, 0)) return false;
   }
   return true;
 }

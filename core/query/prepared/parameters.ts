@@ -17,10 +17,10 @@ import {
 /** Describes one place in a request. */
 export interface ParameterRule {
   /**
-   * The values that are parameters here: those that a filter can compare with, documents without operators, or any.
-   * "refused" says that a request with such a place cannot be prepared.
+   * The values that are parameters here: those that a filter can compare with, documents without operators,
+   * positive whole numbers, or any. "refused" says that a request with such a place cannot be prepared.
    */
-  readonly takes?: "comparable" | "replacement" | "anything" | "refused";
+  readonly takes?: "comparable" | "replacement" | "count" | "anything" | "refused";
   /** A request with a longer array here is not prepared as a whole. */
   readonly maxItems?: number;
   /** Returns the rule for a field of a document at this place. An array's items have the name `ITEM`. */
@@ -73,6 +73,9 @@ export const UPDATE: ParameterRule = {
   below: (name) => (name.startsWith("$") && name !== "$rename" ? OPERANDS : LITERAL),
 };
 
+/** Each page of a result skips another number of documents, and no plan depends on it. */
+export const SKIP: ParameterRule = { takes: "count", below: () => LITERAL };
+
 export const PIPELINE = itemRule(fieldRules({ $match: FILTER }));
 
 /** Parameters of one type give the same plans. Types that sort together, such as int and double, count as one. */
@@ -91,6 +94,7 @@ const TYPES = {
 export function parameterType(value: Value, { takes }: ParameterRule): symbol | undefined {
   if (takes === undefined) return undefined;
   if (takes === "anything") return TYPES.any;
+  if (takes === "count") return Number.isSafeInteger(value) && (value as number) > 0 ? TYPES.number : undefined;
   if (isDoc(value)) return takesDocument(firstName(value)) ? TYPES.object : undefined;
   if (takes !== "comparable") return undefined;
   if (typeof value === "number") return Number.isNaN(value) ? undefined : TYPES.number;

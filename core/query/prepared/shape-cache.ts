@@ -5,7 +5,7 @@
 
 import { KeyedArray } from "../../base/irregular.ts";
 import { type Doc, Double, isDoc, type Value } from "../../base/values.ts";
-import { ITEM, NO_PARAMETERS, type ParameterRule, parameterType } from "./parameters.ts";
+import { ITEM, LITERAL, NO_PARAMETERS, type ParameterRule, parameterType } from "./parameters.ts";
 
 type Token = string | number | bigint | boolean | symbol | null | undefined;
 
@@ -101,7 +101,7 @@ export class ShapeWalk<Entry> {
     }
     if (isDoc(value)) return this.fields(value, rule);
     if (Array.isArray(value)) return this.items(value, rule);
-    if (value instanceof Double) return this.token(DOUBLE) && this.value(value.value, rule);
+    if (value instanceof Double) return this.token(DOUBLE) && this.value(value.value, LITERAL);
     // A comparison of tokens cannot find NaN, and takes the two zeros for one.
     if (typeof value === "number" && (Number.isNaN(value) || Object.is(value, -0))) return false;
     return (typeof value !== "object" || value === null) && this.token(value);

@@ -4,7 +4,7 @@ import { lazy } from "../../../base/lazy.ts";
 import type { MaybePromise } from "../../../base/pace.ts";
 import type { Reply } from "../../../base/request.ts";
 import type { Doc } from "../../../base/values.ts";
-import { FILTER } from "../../../query/prepared/parameters.ts";
+import { FILTER, fieldRules, SKIP } from "../../../query/prepared/parameters.ts";
 import {
   commandBody,
   copyOptions,
@@ -40,7 +40,13 @@ const FIND_OPTIONS = [
   "singleBatch",
 ] as const;
 
-export const FIND: Method<FindOptions> = { name: "find", kind: "read", selection: FILTER, command: findCommand };
+export const FIND: Method<FindOptions> = {
+  name: "find",
+  kind: "read",
+  selection: FILTER,
+  options: fieldRules({ skip: SKIP }),
+  command: findCommand,
+};
 
 export const FIND_ONE: Method<FindOptions> = {
   ...FIND,
