@@ -1,5 +1,7 @@
 // MongoDB's total order of values, and the stricter test for identical BSON. Index keys (keys.ts) sort the same way.
+
 import { encodeText, hasRawBytes } from "../../bindings/engine/text.ts";
+import type { BsonWriter } from "./encode.ts";
 import { ExactNaN, KeyedArray, storedName } from "./irregular.ts";
 import {
   type Binary,
@@ -26,6 +28,8 @@ export interface Collator {
   /** The collation with every default filled in, as `listIndexes` shows it. */
   readonly spec: Doc;
   sortKey(text: string): string;
+  /** Appends the same key for UTF-8 text, as UTF-8. It may give up midway, and then returns false. */
+  writeSortKey?(text: Uint8Array, start: number, end: number, key: BsonWriter): boolean;
 }
 
 const TYPES_IN_ORDER: readonly (readonly number[])[] = [

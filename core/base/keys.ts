@@ -1,9 +1,11 @@
 // Order-preserving keys and hashes of values. The engine defines both (asm/keys); this is the way to it.
 
 import { kernel } from "../../bindings/engine/kernel.ts";
+import { type Collator, collate } from "./compare.ts";
 import { readInt32 } from "./decode.ts";
 import { BsonWriter } from "./encode.ts";
-import { typeOf, type Value } from "./values.ts";
+import { decoded, isRaw } from "./raw.ts";
+import { BsonType, type RawValue, typeOf, type Value } from "./values.ts";
 
 /**
  * Key bytes, one to a character, so that `<`, `===` and Map work on them. Keys sort as `compareValues` does, and values
@@ -44,15 +46,20 @@ export class KeyWriter {
   private readonly values = new BsonWriter(1024);
 
   /** Each key has `width` values. */
-  constructor(private readonly width: number) {}
+  constructor(
+    private readonly width: number,
+    private readonly collator?: Collator,
+  ) {}
 
   /** The value may be lazy. */
   add(value: Value, descending: boolean): void {
-    const { values } = this;
-    const type = typeOf(value);
-    values.byte(Number(descending));
+    const { values, collator } = this;
+    values.byte(descending ? 1 : 0);
+    if (collator && isRaw(value, BsonType.string) && this.addCollatedText(value, collator)) return;
+    const plain = collator ? collate(decoded(value), collator) : value;
+    const type = typeOf(plain);
     values.byte(type);
-    values.value(type, value);
+    values.value(type, plain);
   }
 
   /** Returns the keys so far, and starts again. */
@@ -60,6 +67,20 @@ export class KeyWriter {
     const keys = kernel().encodeKeys(this.values.bytes, this.values.length, this.width);
     this.values.reset();
     return keys;
+  }
+
+  private addCollatedText({ bytes, at }: RawValue, collator: Collator): boolean {
+    const { values } = this;
+    const start = values.length;
+    values.byte(BsonType.string);
+    values.int32(0);
+    if (!collator.writeSortKey?.(bytes, at + 4, at + 3 + readInt32(bytes, at), values)) {
+      values.rewind(start);
+      return false;
+    }
+    values.byte(0);
+    values.setInt32(start + 1, values.length - start - 5);
+    return true;
   }
 }
 
@@ -69,7 +90,7 @@ export function packKeys(keys: readonly Key[]): PackedKeys {
   const packed = Buffer.allocUnsafe(size);
   for (let i = 0, at = 0; i < keys.length; i++) {
     const key = keys[i];
-    at = packed.writeInt32LE(key.length, at);
+    for (let shift = 0; shift < 32; shift += 8) packed[at++] = key.length >> shift;
     for (let j = 0; j < key.length; j++) packed[at++] = key.charCodeAt(j);
   }
   return packed;

@@ -13,7 +13,6 @@ export type Metadata = Readonly<Record<string, Value>>;
 
 const METADATA = Symbol("metadata");
 const PLACES = Symbol("places");
-const PACKED_FIELD = "__shardliteMetadata";
 
 interface Annotated extends Doc {
   [METADATA]?: Metadata;
@@ -44,20 +43,6 @@ export function attachMetadata(own: Annotated, metadata: Metadata | undefined): 
 
 export function setMetadata(own: Annotated, name: string, value: Value): void {
   own[METADATA] = { ...own[METADATA], [name]: value };
-}
-
-/** Returns the document with its metadata in a field, for a spill file, which holds nothing beside the BSON. */
-export function packMetadata(document: Annotated): Doc {
-  const metadata = document[METADATA];
-  return metadata ? new Map(document).set(PACKED_FIELD, new Map(Object.entries(metadata))) : document;
-}
-
-/** Undoes `packMetadata`, and returns the document. */
-export function unpackMetadata(own: Doc): Doc {
-  const packed = own.get(PACKED_FIELD);
-  if (!isDoc(packed)) return own;
-  own.delete(PACKED_FIELD);
-  return attachMetadata(own, Object.fromEntries(packed));
 }
 
 /** Removes the field, and keeps its place. */

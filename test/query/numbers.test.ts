@@ -9,7 +9,7 @@ import {
   fromDecimalJs,
   toDecimal128,
 } from "../../core/query/numbers/decimal.ts";
-import { Sum } from "../../core/query/numbers/statistics.ts";
+import { percentilesOf, Sum } from "../../core/query/numbers/statistics.ts";
 
 const decimal = (text: string): Decimal128 => Decimal128.fromString(text);
 const MAX_LONG = 2n ** 63n - 1n;
@@ -101,4 +101,11 @@ it("a running total of decimals is that of adding them one by one", () => {
     expect(sum.total.toString()).toBe(values.reduce(addDecimals, decimal("0")).toString());
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });
+});
+
+it.each([1, 3, 5000])("percentiles of many numbers, %i of them distinct, are those of the sorted list", (distinct) => {
+  const numbers = Array.from({ length: 3000 }, (_, i) => ((i * 7919) % distinct) + 0.5);
+  const ascending = numbers.toSorted((a, b) => a - b);
+  const expected = [0, 749, 1499, 2969, 2999].map((rank) => ascending[rank]);
+  expect(percentilesOf(numbers, [0, 0.25, 0.5, 0.99, 1])).toEqual(expected);
 });

@@ -54,5 +54,6 @@ function newCollator(options: CollationSettings, { tailoring, mapping }: Locale)
       if (text.length <= MAX_CACHED_TEXT_LENGTH) recent.set(text, key);
       return key;
     },
+    writeSortKey: (text, start, end, key) => maker().writeKey(text, start, end, key),
   };
 }

@@ -1,4 +1,5 @@
 // Sort keys by the Unicode Collation Algorithm: every primary weight, then every secondary, and so on, as characters.
+import { BsonWriter } from "../../base/encode.ts";
 import { memoize } from "../../base/lazy.ts";
 import type { CollationSettings } from "./spec.ts";
 import type { Mapping } from "./tailoring.ts";
@@ -25,10 +26,10 @@ const MAX_CACHED_UNITS = 20_000;
 const NOT_ASCII = /[^\0-\x7f]/gu;
 /** These are the Latin, Greek and Cyrillic letters. */
 const TABLED_CHARACTERS = 0x530;
-const MAX_TABLED_LENGTH = 256;
+const MAX_TABLED_BYTES = 1024;
 
-const keyUnits = new Uint16Array(8 * MAX_TABLED_LENGTH);
-const keyBytes = Buffer.from(keyUnits.buffer);
+const textBytes = new BsonWriter(256);
+const keyBytes = new BsonWriter(1024);
 
 /** Maps a number to a character, keeping order and avoiding the separator and the surrogates. */
 function characterOf(value: number): string {
@@ -43,6 +44,12 @@ function anchorOf(weight: Weight): number {
 function encodeWeight(weight: Weight, anchor = anchorOf(weight)): string {
   if (typeof weight === "number") return weight === 0 ? "" : characterOf(3 * anchor + 1);
   return characterOf(3 * anchor + 1 + weight.side) + characterOf(weight.rank);
+}
+
+/** Returns the code point of two bytes of UTF-8, or one beyond the table if they are not a whole character. */
+function twoByteCode(first: number, second: number): number {
+  const isWhole = first >= 0xc2 && first < 0xe0 && (second & 0xc0) === 0x80;
+  return isWhole ? ((first & 0x1f) << 6) | (second & 0x3f) : TABLED_CHARACTERS;
 }
 
 export class KeyMaker {
@@ -60,35 +67,41 @@ export class KeyMaker {
   ) {}
 
   keyOf(text: string): string {
-    return this.keyByCharacter(text) ?? this.levelsOf(text).join(LEVEL_END);
+    if (text.length <= MAX_TABLED_BYTES) {
+      textBytes.reset().string(text);
+      const isTabled = this.writeKey(textBytes.bytes, 4, textBytes.length - 1, keyBytes.reset());
+      if (isTabled) return keyBytes.bytes.toString("utf8", 0, keyBytes.length);
+    }
+    return this.levelsOf(text).join(LEVEL_END);
   }
 
-  /** Most text has only characters that weigh the same wherever they stand. Its key is put together from a table. */
-  private keyByCharacter(text: string): string | undefined {
-    const { weighed } = this;
-    if (text.length === 0 || text.length > MAX_TABLED_LENGTH) return undefined;
-    let length = 0;
-    for (let level = 0, levels = 1; level < levels; level++) {
-      if (level > 0) keyUnits[length++] = LEVEL_END.charCodeAt(0);
-      for (let i = 0; i < text.length; i++) {
-        const code = text.charCodeAt(i);
-        if (code >= TABLED_CHARACTERS) return undefined;
-        weighed[code] ??= this.weighAlone(text[i]);
-        levels = weighed[code].length;
-        if (levels === 0) return undefined;
-        const units = weighed[code][level];
-        for (let j = 0; j < units.length; j++) keyUnits[length++] = units[j];
+  /**
+   * Most text has only characters that weigh the same wherever they stand, and its key is put together from a table. Both
+   * are UTF-8. For any other text this returns false, having written part of a key.
+   */
+  writeKey(text: Uint8Array, start: number, end: number, key: BsonWriter): boolean {
+    if (end === start || end - start > MAX_TABLED_BYTES) return false;
+    for (let level = 0, levelCount = 1; level < levelCount; level++) {
+      if (level > 0) key.byte(LEVEL_END.charCodeAt(0));
+      for (let at = start; at < end; at++) {
+        const code = text[at] < 0x80 ? text[at] : twoByteCode(text[at], text[++at]);
+        if (code >= TABLED_CHARACTERS) return false;
+        this.weighed[code] ??= this.weighAlone(String.fromCharCode(code));
+        const levels = this.weighed[code];
+        levelCount = levels.length;
+        if (levelCount === 0) return false;
+        for (let i = 0, weights = levels[level]; i < weights.length; i++) key.byte(weights[i]);
       }
     }
-    return length <= keyUnits.length ? keyBytes.toString("utf16le", 0, 2 * length) : undefined;
+    return true;
   }
 
-  /** Returns the code units that a character adds to each level, or no level if that depends on its neighbours. */
+  /** Returns the bytes that a character adds to each level, or no level if that depends on its neighbours. */
   private weighAlone(character: string): number[][] {
     const { strength, backwards, alternate, numericOrdering } = this.options;
     if (strength > 4 || backwards || alternate === "shifted" || !this.mapping.startsUnit(character)) return [];
     if (numericOrdering && this.root.digits.has(character)) return [];
-    return this.levelsOf(character).map((level) => Array.from({ length: level.length }, (_, i) => level.charCodeAt(i)));
+    return this.levelsOf(character).map((level) => [...Buffer.from(level)]);
   }
 
   private levelsOf(text: string): string[] {

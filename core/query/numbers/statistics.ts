@@ -11,6 +11,7 @@ import {
   type Value,
 } from "../../base/values.ts";
 import { sorted } from "../merge-sort.ts";
+import { finish, type Sliced } from "../slicing.ts";
 import { fitsLong } from "./arithmetic.ts";
 import { addDecimals, DecimalSum, doubleToDecimal } from "./decimal.ts";
 
@@ -96,8 +97,6 @@ export class Sum {
   }
 }
 
-const MAX_TYPED_SORT = 100_000;
-
 /** Welford's running mean and sum of squared deviations. */
 export class StandardDeviation {
   private count = 0;
@@ -148,10 +147,49 @@ export function rankedNumber(value: Value | undefined): number {
 
 /** Returns one number for each fraction. Without fractions it returns the median, which is not in an array. */
 export function percentilesOf(numbers: readonly number[], fractions: readonly number[] | undefined): Value {
-  // A typed array sorts sooner, but cannot pause, and puts -0 before 0, where MongoDB leaves them in their order.
-  const sortsTyped = numbers.length <= MAX_TYPED_SORT && !numbers.some((number) => Object.is(number, -0));
-  const ranked = sortsTyped ? Float64Array.from(numbers).sort() : sorted(numbers, (a, b) => a - b || 0);
-  const at = (fraction: number): Value =>
-    ranked.length === 0 ? null : double(ranked[Math.max(0, Math.ceil(fraction * ranked.length) - 1)]);
-  return fractions ? fractions.map(at) : at(0.5);
+  const ranks = (fractions ?? [0.5]).map((fraction) => Math.max(0, Math.ceil(fraction * numbers.length) - 1));
+  // MongoDB leaves 0 and -0 in their order, which takes a stable sort.
+  const hasNegativeZero = numbers.some((number) => number === 0 && 1 / number < 0);
+  const ranked = hasNegativeZero ? sorted(numbers, (a, b) => a - b || 0) : withRanksInPlace(numbers, ranks);
+  const found = ranks.map((rank) => (numbers.length === 0 ? null : double(ranked[rank])));
+  return fractions ? found : found[0];
+}
+
+/** Up to this many numbers are simply sorted. */
+const MAX_SORTED_NUMBERS = 256;
+
+/** Within an evaluation, returns a copy in which the numbers at these ranks are those that a sort would put there. */
+function withRanksInPlace(numbers: readonly number[], ranks: readonly number[]): Float64Array {
+  if (numbers.length <= MAX_SORTED_NUMBERS) return new Float64Array(numbers).sort();
+  return finish(function* () {
+    const copy = new Float64Array(numbers);
+    yield* select(copy, 0, copy.length, ranks);
+    return copy;
+  });
+}
+
+/** Quickselect. The pivot is random, so that no order of the input takes quadratic time. */
+function* select(numbers: Float64Array, start: number, end: number, ranks: readonly number[]): Sliced<void> {
+  const within = ranks.filter((rank) => rank >= start && rank < end);
+  if (within.length === 0) return;
+  if (end - start <= MAX_SORTED_NUMBERS) return void numbers.subarray(start, end).sort();
+  const pivot = numbers[start + Math.floor(Math.random() * (end - start))];
+  const equalAt = moveToFront(numbers, start, end, pivot, false);
+  // Without the second pass, a range whose numbers all equal the pivot would never shrink.
+  const aboveAt = equalAt === start ? moveToFront(numbers, start, end, pivot, true) : equalAt;
+  yield;
+  yield* select(numbers, start, equalAt, within);
+  yield* select(numbers, aboveAt, end, within);
+}
+
+/** Moves the numbers below the pivot, or else those equal to it, to the front of the range. Returns where they end. */
+function moveToFront(numbers: Float64Array, start: number, end: number, pivot: number, takesEqual: boolean): number {
+  let front = start;
+  for (let i = start; i < end; i++) {
+    const number = numbers[i];
+    numbers[i] = numbers[front];
+    numbers[front] = number;
+    front += +(takesEqual ? number === pivot : number < pivot);
+  }
+  return front;
 }

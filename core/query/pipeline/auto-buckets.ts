@@ -1,5 +1,5 @@
 // Runs `$bucketAuto`. Each row becomes an entry of its key and its accumulators' inputs. The entries are sorted by key, and
-// cut into stretches of about the same length.
+// cut into stretches of about the same length. Where the key is a path and order does not matter, a row serves as its entry.
 import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
@@ -9,7 +9,7 @@ import { type AccumulatedField, compileAccumulatedField, ORDERLESS } from "../ac
 import type { QueryContext } from "../context.ts";
 import type { Result } from "../expression/operands.ts";
 import { inputOf, mapInput, type RowInput, RowInputs } from "../expression/row-inputs.ts";
-import { constantOf, pathOf } from "../expression/tree.ts";
+import { constantOf, type Expression, pathOf } from "../expression/tree.ts";
 import { type Rounder, rounderOf } from "../numbers/preferred.ts";
 import { NO_ROWS, type Rows, RowsBuilder, SLICE_BYTES } from "../rows/rows.ts";
 import { ascendingBy, SortKeys } from "../rows/sort-keys.ts";
@@ -19,12 +19,12 @@ import { Sorter } from "../spill/sorter.ts";
 import type { Runner } from "./definition.ts";
 import { Grouping, GroupTable } from "./group-table.ts";
 import { addByKeys, sortedRows, withSorted } from "./sorting.ts";
-import { ExpandingRowSource, type Expansion, PacedSource } from "./source.ts";
+import { BATCH_DOCUMENTS, ExpandingRowSource, type Expansion, PacedSource } from "./source.ts";
 import type { StageOf } from "./stage.ts";
 import type { StageSteps } from "./steps.ts";
 
-/** An entry has its key, its place in the input if that matters, and each operand of the inputs under its number. */
-const [KEY, PLACE] = ["k", "p"];
+/** An entry has its key and then the inputs' operands, under their numbers, and its place in the input if that matters. */
+const [KEY, PLACE] = ["0", "p"];
 
 interface AutoBuckets {
   readonly count: number;
@@ -37,35 +37,45 @@ interface AutoBuckets {
   readonly byPlace: SortKeys | undefined;
 }
 
+type Sink = (rows: Rows) => Sliced<void>;
+
 /** The sorted entries that are in no bucket yet. */
 class Entries {
   /** The key of the next entry, or undefined if there is none. */
   key: Value | undefined;
   /** The key of the entry before it. */
   lastKey: Value = null;
+  /** What is left of a batch, whose keys start at `keys[at]`. */
   private rows: Rows = NO_ROWS;
   private keys: Value[] = [];
   private at = 0;
 
   constructor(
-    private readonly batches: Iterator<Rows, void>,
+    private readonly sorter: Sorter,
     private readonly readKeys: RowInputs,
   ) {}
 
   /** Moves to the next batch, if this one is used up. */
   *refill(): Sliced<void> {
-    if (this.at === this.keys.length) {
-      const keys: Value[] = [];
-      this.rows = this.batches.next().value ?? NO_ROWS;
-      yield* this.readKeys.forEach(this.rows, (values) => void keys.push(values[0] ?? null));
-      this.keys = keys;
-      this.at = 0;
-    }
+    if (this.rows.count === 0) yield* this.load(this.sorter.next(BATCH_DOCUMENTS, SLICE_BYTES));
     this.key = this.keys[this.at];
   }
 
-  *takeWhile(test: (key: Value) => boolean, into: (rows: Rows) => Sliced<void>): Sliced<void> {
-    for (let isWanted = true; isWanted && this.key !== undefined; yield) {
+  /** Takes that many entries, or all that are left. It reads keys only in the batch where they end. */
+  *take(count: number, into: Sink): Sliced<void> {
+    let { rows } = this;
+    let left = count;
+    for (; left > rows.count && !this.sorter.isDone; yield) {
+      left -= rows.count;
+      yield* into(rows);
+      rows = this.sorter.next(BATCH_DOCUMENTS, SLICE_BYTES);
+    }
+    if (rows !== this.rows) yield* this.load(rows);
+    yield* this.takeWhile(() => left-- > 0, into);
+  }
+
+  *takeWhile(test: (key: Value) => boolean, into: Sink): Sliced<void> {
+    for (let isWanted = true; isWanted && this.rows.count > 0; yield) {
       const { keys, at: start } = this;
       for (; this.at < keys.length && test(keys[this.at]); this.at++) this.lastKey = keys[this.at];
       isWanted = this.at === keys.length;
@@ -75,17 +85,17 @@ class Entries {
       yield* this.refill();
     }
   }
+
+  private *load(rows: Rows): Sliced<void> {
+    const keys: Value[] = [];
+    yield* this.readKeys.forEach(rows, (values) => void keys.push(values[0] ?? null));
+    [this.rows, this.keys, this.at] = [rows, keys, 0];
+  }
 }
 
 /** Takes one bucket's entries. Returns its upper bound. */
-function* takeBucket(
-  entries: Entries,
-  size: number,
-  { round, context }: AutoBuckets,
-  into: (rows: Rows) => Sliced<void>,
-): Sliced<Value> {
-  let room = size;
-  yield* entries.takeWhile(() => room-- > 0, into);
+function* takeBucket(entries: Entries, size: number, { round, context }: AutoBuckets, into: Sink): Sliced<Value> {
+  yield* entries.take(size, into);
   const bound = round?.(entries.lastKey as Numeric, 1);
   const belongs = (key: Value): boolean =>
     valuesEqual(key, entries.lastKey, context.collator) || (bound !== undefined && compareValues(key, bound) < 0);
@@ -120,7 +130,7 @@ function* takeBucketInOrder(
 
 function* fillBuckets(sorter: Sorter, buckets: AutoBuckets, settings: MemorySettings): StageSteps {
   const { count, round, grouping, byPlace } = buckets;
-  const entries = new Entries(sortedRows(sorter), buckets.keys);
+  const entries = new Entries(sorter, buckets.keys);
   yield* entries.refill();
   let min = round && entries.key !== undefined ? round(entries.key as Numeric, -1) : entries.key;
   for (let made = 1; entries.key !== undefined; made++) {
@@ -136,7 +146,8 @@ function* fillBuckets(sorter: Sorter, buckets: AutoBuckets, settings: MemorySett
 }
 
 /** Returns what turns rows into entries. The inputs are the key, and then the operands. */
-function entryMaker(inputs: RowInputs, names: readonly Buffer[], keepsPlace: boolean): (rows: Rows) => Expansion<Rows> {
+function entryMaker(inputs: RowInputs, inputCount: number, keepsPlace: boolean): (rows: Rows) => Expansion<Rows> {
+  const names = Array.from({ length: inputCount }, (_, i) => encodeName(String(i)));
   const placeName = encodeName(PLACE);
   let place = 0;
   return function* (rows) {
@@ -173,24 +184,27 @@ function checkRoundable(key: Result): Value {
 
 export function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryContext): Runner {
   const round = stage.granularity === undefined ? undefined : rounderOf(stage.granularity);
-  const stored: RowInput[] = [];
-  const fields = stage.fields.map((field) => overEntries(compileAccumulatedField(field, context), stored));
-  const key = round ? mapInput(inputOf(stage.key), checkRoundable) : inputOf(stage.key, true);
-  const inputs = new RowInputs([key, ...stored], context);
-  const names = [KEY, ...stored.keys()].map((name) => encodeName(String(name)));
-  const sortingBy = (name: string): SortKeys => new SortKeys([ascendingBy(inputOf(pathOf(name), true))], context);
-  const byKey = sortingBy(KEY);
+  const keepsPlace = stage.fields.some(({ call }) => !ORDERLESS.has(call.operator));
+  const needsEntries = keepsPlace || round !== undefined || stage.key.kind !== "path";
+  const given = stage.fields.map((field) => compileAccumulatedField(field, context));
+  const stored = [round ? mapInput(inputOf(stage.key), checkRoundable) : inputOf(stage.key, true)];
+  const fields = needsEntries ? given.map((field) => overEntries(field, stored)) : given;
+  const key = needsEntries ? pathOf(KEY) : stage.key;
+  const inputs = new RowInputs(stored, context);
+  const sortingBy = (value: Expression): SortKeys => new SortKeys([ascendingBy(inputOf(value, true))], context);
+  const byKey = sortingBy(key);
   const buckets: AutoBuckets = {
     count: stage.count,
     round,
     context,
-    keys: new RowInputs([inputOf(pathOf(KEY))], context),
+    keys: new RowInputs([inputOf(key)], context),
     grouping: new Grouping({ input: inputOf(constantOf(null)), idOf: (): Doc => new Map() }, fields, context),
-    byPlace: stage.fields.every(({ call }) => ORDERLESS.has(call.operator)) ? undefined : sortingBy(PLACE),
+    byPlace: keepsPlace ? sortingBy(pathOf(PLACE)) : undefined,
   };
   return (input, environment) => {
-    const entries = new ExpandingRowSource(input, entryMaker(inputs, names, buckets.byPlace !== undefined));
-    const fill = (sorter: Sorter): StageSteps => fillBuckets(sorter, buckets, environment);
-    return withSorted(new PacedSource(entries, environment), byKey, environment, fill);
+    const entries = needsEntries
+      ? new PacedSource(new ExpandingRowSource(input, entryMaker(inputs, stored.length, keepsPlace)), environment)
+      : input;
+    return withSorted(entries, byKey, environment, (sorter) => fillBuckets(sorter, buckets, environment));
   };
 }

@@ -1,5 +1,4 @@
 // Hash aggregation in bounded memory.
-import { collate } from "../../base/compare.ts";
 import { type Key, KeyWriter } from "../../base/keys.ts";
 import type { RowSource } from "../rows/rows.ts";
 import type { Sliced } from "../slicing.ts";
@@ -15,7 +14,6 @@ import {
 import { Sorter } from "../spill/sorter.ts";
 import type { PipelineEnvironment } from "./environment.ts";
 import { type Grouping, GroupTable } from "./group-table.ts";
-import { sortedRows } from "./sorting.ts";
 import { forEachBatch, type StageSteps } from "./steps.ts";
 
 /** Partial groups are sent on at this size, which also keeps each of them under the limit of a document. */
@@ -92,12 +90,12 @@ export function* wholeGroups(input: RowSource, grouping: Grouping, environment: 
 }
 
 function* spill(table: GroupTable, sorter: Sorter, { collator }: Grouping): Sliced<void> {
-  const keys = new KeyWriter(1);
+  const keys = new KeyWriter(1, collator);
   let group = 0;
   for (const rows of table.rows("state")) {
     yield;
     if (!rows) continue;
-    for (let i = 0; i < rows.count; i++) keys.add(collate(table.ids[group++], collator), false);
+    for (let i = 0; i < rows.count; i++) keys.add(table.ids[group++], false);
     yield* sorter.add(rows, keys.take());
   }
 }
@@ -107,7 +105,8 @@ function* mergeSpilled(sorter: Sorter, merging: Grouping): StageSteps {
   yield* sorter.finish();
   let table = new GroupTable(merging);
   let lastKey: Key = "";
-  for (const rows of sortedRows(sorter, MERGED_BYTES)) {
+  while (!sorter.isDone) {
+    const rows = sorter.next(Infinity, MERGED_BYTES);
     const [sameGroup, others] = rows.cut(rows.sortKeys.lastIndexOf(lastKey) + 1);
     lastKey = rows.sortKeys[rows.count - 1];
     yield* table.add(sameGroup);

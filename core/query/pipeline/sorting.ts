@@ -1,4 +1,5 @@
 // How a stage sorts its input.
+import { BatchMemory } from "../rows/batch-memory.ts";
 import { type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import type { SortKeys } from "../rows/sort-keys.ts";
 import type { Sliced } from "../slicing.ts";
@@ -11,26 +12,30 @@ export function* addByKeys(sorter: Sorter, keys: SortKeys, rows: Rows): Sliced<v
 }
 
 /** Yields the rows of a finished sorter. */
-export function* sortedRows(sorter: Sorter, roomBytes = SLICE_BYTES): Generator<Rows, void> {
-  while (!sorter.isDone) yield sorter.next(BATCH_DOCUMENTS, roomBytes);
+export function* sortedRows(sorter: Sorter, memory?: BatchMemory): Generator<Rows, void> {
+  while (!sorter.isDone) yield sorter.next(BATCH_DOCUMENTS, SLICE_BYTES, memory);
 }
 
-/** Sorts the whole input, and emits what `read` makes of that. It closes the sorter afterwards. */
+/** Sorts the whole input, and emits what `read` makes of that, in `memory` if it can. */
 export function withSorted(
   input: RowSource,
   keys: SortKeys,
   options: SorterOptions,
-  read: (sorter: Sorter) => StageSteps = sortedRows,
+  read: (sorter: Sorter, memory: BatchMemory) => StageSteps = sortedRows,
 ): RowSource {
+  const memory = new BatchMemory();
   function* run(): StageSteps {
     const sorter = new Sorter(options);
     try {
       yield* forEachBatch(input, (rows) => addByKeys(sorter, keys, rows));
       yield* sorter.finish();
-      yield* read(sorter);
+      yield* read(sorter, memory);
     } finally {
       sorter.close();
     }
   }
-  return new StepSource(run(), input);
+  const allowReuse = (): void => {
+    memory.mayReuse = true;
+  };
+  return Object.assign(new StepSource(run(), input), { allowReuse });
 }

@@ -1,7 +1,6 @@
 // The keys by which rows are sorted and merged, made a batch at a time.
-import { type Collator, collate } from "../../base/compare.ts";
-import { type Key, KeyWriter, type PackedKeys } from "../../base/keys.ts";
-import { decoded } from "../../base/raw.ts";
+import type { Collator } from "../../base/compare.ts";
+import { type Key, KeyWriter, type PackedKeys, unpackKeys } from "../../base/keys.ts";
 import type { Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { type CombinedInput, mapInput, type RowInput, RowInputs } from "../expression/row-inputs.ts";
@@ -35,16 +34,21 @@ export class SortKeys {
 
   *of(rows: Rows): Sliced<PackedKeys> {
     const { descending, collator } = this;
-    const keys = new KeyWriter(descending.length);
+    const keys = new KeyWriter(descending.length, collator);
     yield* this.inputs.forEach(rows, (parts) => {
       for (let i = 0, field = 0; i < parts.length; i++) {
         const values = parts[i] as Value[];
         for (let j = 0; j < values.length; j++) {
-          keys.add(collator ? collate(decoded(values[j]), collator) : values[j], descending[field++]);
+          keys.add(values[j], descending[field++]);
         }
       }
     });
     return keys.take();
+  }
+
+  /** Returns the rows with their keys. */
+  *addTo(rows: Rows): Sliced<Rows> {
+    return withSortKeys(rows, unpackKeys(yield* this.of(rows)));
   }
 }
 

@@ -1,9 +1,11 @@
 // Batches of rows in memory, from which rows can be picked in any order. A batch is kept as it came, and not copied.
+
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { ELEMENT_OVERHEAD_BYTES } from "../../base/batch.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import type { Doc } from "../../base/values.ts";
 import { attachMetadata, type Metadata } from "../annotations.ts";
+import type { BatchMemory } from "../rows/batch-memory.ts";
 import { DecodedRows, EncodedRows, type Rows } from "../rows/rows.ts";
 
 /** Up to this size, a loop over words copies a row sooner than a native call can start. */
@@ -54,7 +56,7 @@ export class RowTable {
    * Returns the rows at the leading positions: at least one, and no more encoded ones than fit in `roomBytes`. They are
    * encoded if all of the table is.
    */
-  pick(positions: Int32Array, roomBytes: number): Rows {
+  pick(positions: Int32Array, roomBytes: number, memory?: BatchMemory): Rows {
     if (this.hasDecoded) return new DecodedRows(Array.from(positions, (position) => this.documentAt(position)));
     const { owners, offsets } = this;
     let count = 0;
@@ -66,12 +68,12 @@ export class RowTable {
       if (count > 0 && length + size + (count + 1) * ELEMENT_OVERHEAD_BYTES > roomBytes) break;
       length += size;
     }
-    return this.copy(positions.subarray(0, count), length);
+    const bytes = memory ? memory.writer(length).bytes.subarray(0, length) : Buffer.allocUnsafe(length);
+    return this.copy(positions.subarray(0, count), bytes);
   }
 
-  private copy(positions: Int32Array, length: number): EncodedRows {
+  private copy(positions: Int32Array, bytes: Buffer): EncodedRows {
     const { owners, offsets, hasMetadata } = this;
-    const bytes = Buffer.allocUnsafe(length);
     const view = viewOf(bytes);
     const recordKeys: RecordKey[] = [];
     const metadata: (Metadata | undefined)[] = [];

@@ -1,8 +1,10 @@
 // A stable sort of rows by key, in bounded memory. Rows are held in the batches that brought them and in the same form,
 // until they outgrow the budget: decoded ones are then encoded, and encoded ones go to the disk as sorted runs.
+
 import { BsonWriter } from "../../base/encode.ts";
 import { afterKey, comparePackedKeys, type PackedKeys, unpackKeys } from "../../base/keys.ts";
 import { radixSort } from "../radix-sort.ts";
+import type { BatchMemory } from "../rows/batch-memory.ts";
 import { EncodedRows, NO_ROWS, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import { withSortKeys } from "../rows/sort-keys.ts";
 import { type Sliced, shouldPause } from "../slicing.ts";
@@ -126,13 +128,20 @@ export class Sorter {
     this.gathered.release();
   }
 
-  next(wanted: number, roomBytes: number): Rows {
+  next(wanted: number, roomBytes: number, memory?: BatchMemory): Rows {
     if (this.isDone) return NO_ROWS;
     const most = this.held.heapBytes > 0 ? MAX_DECODED_BATCH_ROWS : MAX_BATCH_ROWS;
     const count = Math.max(1, Math.min(wanted, most, this.limit - this.returned));
-    const rows = this.runs ? this.merge(this.runs, count, roomBytes) : this.pick(count, roomBytes);
+    const rows = this.runs ? this.merge(this.runs, count, roomBytes) : this.pick(count, roomBytes, memory);
     this.returned += rows.count;
     return rows;
+  }
+
+  /** Passes over that many of the sorted rows, unless they are on the disk. Returns how many. */
+  skip(count: number): number {
+    const skipped = this.runs ? 0 : Math.min(count, this.order.length - this.returned);
+    this.returned += skipped;
+    return skipped;
   }
 
   close(): void {
@@ -144,9 +153,9 @@ export class Sorter {
     this.returned = this.limit;
   }
 
-  private pick(count: number, roomBytes: number): Rows {
+  private pick(count: number, roomBytes: number, memory: BatchMemory | undefined): Rows {
     const positions = this.order.subarray(this.returned, this.returned + count);
-    const rows = this.held.table.pick(positions, Math.min(roomBytes, SLICE_BYTES));
+    const rows = this.held.table.pick(positions, Math.min(roomBytes, SLICE_BYTES), memory);
     if (!this.options.givesKeys) return rows;
     return withSortKeys(rows, unpackKeys(this.held.keysAt(positions.subarray(0, rows.count))));
   }

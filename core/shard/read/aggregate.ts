@@ -8,11 +8,12 @@ import { compileAfterGroup, compilePipeline } from "../../query/pipeline/compile
 import type { Runner } from "../../query/pipeline/definition.ts";
 import { localEnvironment } from "../../query/pipeline/environment.ts";
 import { keptRunner } from "../../query/pipeline/kept.ts";
+import { ExpandingRowSource, pausing } from "../../query/pipeline/source.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import { foldBuckets } from "../../query/pipeline/stages/bucket.ts";
-import { Transform } from "../../query/rows/operators.ts";
-import { DecodedRows, type RowSource, type Rows } from "../../query/rows/rows.ts";
-import { compileSort, type Sort } from "../../query/sort.ts";
+import type { RowSource } from "../../query/rows/rows.ts";
+import { SortKeys } from "../../query/rows/sort-keys.ts";
+import { compileSort } from "../../query/sort.ts";
 import type { Context } from "../context.ts";
 import type { Collection } from "../data/collection.ts";
 import type { AggregateRequest } from "../messages.ts";
@@ -54,7 +55,8 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
     }
     const open = (): RowSource => {
       const output = openPlan(query, plan, run, request);
-      return request.mergeSort ? new SortKeySource(output, compileSort(request.mergeSort, queryContext)) : output;
+      if (!request.mergeSort) return output;
+      return withMergeKeys(output, new SortKeys([compileSort(request.mergeSort, queryContext)], queryContext));
     };
     return { query, stages: plan.stages, open };
   };
@@ -97,20 +99,8 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
 }
 
 /** Adds the keys by which the router merges the rows, unless the query has done that. */
-class SortKeySource extends Transform {
-  constructor(
-    input: RowSource,
-    private readonly sort: Sort,
-  ) {
-    super(input);
-  }
-
-  protected change(rows: Rows): Rows {
-    if (rows.sortKeys.length === rows.count) return rows;
-    const documents = rows.documents();
-    return new DecodedRows(
-      documents,
-      documents.map((document) => this.sort.key(document)),
-    );
-  }
+function withMergeKeys(input: RowSource, keys: SortKeys): RowSource {
+  return new ExpandingRowSource(input, function* (rows) {
+    return rows.sortKeys.length === rows.count ? rows : yield* pausing(keys.addTo(rows));
+  });
 }

@@ -107,12 +107,18 @@ export class ScanSource extends SlicedSource {
   }
 
   /** The documents are as they were scanned, however often the host pauses over them. */
-  private *finishInHost({ documents, recordKeys, sortKeys, doubts }: Slice): Sliced<Rows> {
+  private *finishInHost({ documents, recordKeys, sortKeys: engineKeys, doubts }: Slice): Sliced<Rows> {
     const { query, shaping, hostShapesAll } = this;
+    let sortKeys = engineKeys;
+    let shape = shaping.onBytes(recordKeys.length);
+    if (shape && shaping.sort && !shaping.engineSort && doubts.length === 0) {
+      sortKeys = yield* shaping.sortKeysOf(new EncodedRows(documents, recordKeys.length), shaping.sort);
+      if (!shaping.changesDocuments)
+        return this.endSlice(new EncodedRows(documents, recordKeys.length, recordKeys, sortKeys));
+    }
     const builder = new RowsBuilder();
     const { writer } = builder;
     const doubtful = new Set(doubts);
-    let shape = shaping.onBytes(recordKeys.length);
     const testAndShape = shape && (query.plan.exact ? shape : ifMatching(query.filter, shape));
     for (let i = 0, at = 0, sure = 0; i < recordKeys.length; at += readInt32(documents, at), i++) {
       const isSure = !doubtful.has(i);

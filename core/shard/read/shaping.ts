@@ -3,7 +3,7 @@
 import type { PlainProjection, SortOperand } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, recordNumber } from "../../../bindings/engine/record-key.ts";
 import { decode } from "../../base/decode.ts";
-import type { Key } from "../../base/keys.ts";
+import { type Key, unpackKeys } from "../../base/keys.ts";
 import type { Doc } from "../../base/values.ts";
 import { type Metadata, setMetadata } from "../../query/annotations.ts";
 import { topLevelFields } from "../../query/expression/analysis.ts";
@@ -11,7 +11,15 @@ import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { projectionDependencies } from "../../query/projection/parse.ts";
 import type { Projection } from "../../query/projection/projection.ts";
-import { afterEnoughRows, type BytesChange, copyDocument, type RowsBuilder } from "../../query/rows/rows.ts";
+import {
+  afterEnoughRows,
+  type BytesChange,
+  copyDocument,
+  type EncodedRows,
+  type RowsBuilder,
+} from "../../query/rows/rows.ts";
+import { SortKeys } from "../../query/rows/sort-keys.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import { type Sort, sortDependencies } from "../../query/sort.ts";
 import type { Query } from "./query.ts";
 
@@ -32,6 +40,7 @@ export class Shaping {
   /** The names that the projection asks `$meta` for. */
   private readonly metadataNames: ReadonlySet<string> | undefined;
   private changeFor: ((rowCount: number) => BytesChange | undefined) | undefined;
+  private sortKeys: SortKeys | undefined;
   private sortFields: ReadonlySet<string> | undefined;
 
   constructor(
@@ -69,6 +78,12 @@ export class Shaping {
     if (this.metadataNames?.size || query.logical.returnKey || query.logical.showRecordId) return undefined;
     this.changeFor ??= afterEnoughRows(() => (projection ? projection.onBytes() : copyDocument));
     return this.changeFor(rowCount);
+  }
+
+  /** Returns the sort keys of a batch of matches that have no metadata. */
+  *sortKeysOf(matches: EncodedRows, sort: Sort): Sliced<Key[]> {
+    this.sortKeys ??= new SortKeys([sort], { collator: this.query.prepared.collator });
+    return unpackKeys(yield* this.sortKeys.of(matches));
   }
 
   /** Returns the sort key of a match that has no metadata. */

@@ -2,6 +2,7 @@
 
 import { packKeys } from "../../base/keys.ts";
 import type { MaybePromise } from "../../base/pace.ts";
+import { BatchMemory } from "../../query/rows/batch-memory.ts";
 import { readNow } from "../../query/rows/operators.ts";
 import { NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
@@ -12,20 +13,31 @@ const SLICE_DOCUMENTS = 4096;
 export class SortSource implements RowSource {
   isDone = false;
   private readonly sorter: Sorter;
+  private readonly memory = new BatchMemory();
   private readonly sorting = this.sortInput();
 
+  /** It leaves out the first `skip` rows. */
   constructor(
     private readonly input: RowSource,
     private readonly options: SorterOptions,
+    private skip = 0,
   ) {
     this.sorter = new Sorter({ givesKeys: true, ...options });
   }
 
   next(wanted: number, roomBytes: number): Rows {
+    const { sorter } = this;
     if (!this.sorting.next().done) return NO_ROWS;
-    const rows = this.sorter.next(wanted, roomBytes);
-    this.isDone = this.sorter.isDone;
-    return rows;
+    this.skip -= sorter.skip(this.skip);
+    const isSkipping = this.skip > 0;
+    const rows = isSkipping ? sorter.next(this.skip, Infinity) : sorter.next(wanted, roomBytes, this.memory);
+    if (isSkipping) this.skip -= rows.count;
+    this.isDone = sorter.isDone;
+    return isSkipping ? NO_ROWS : rows;
+  }
+
+  allowReuse(): void {
+    this.memory.mayReuse = true;
   }
 
   close(): MaybePromise<void> {

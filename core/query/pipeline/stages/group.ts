@@ -29,6 +29,8 @@ type Group = StageOf<"group">;
 const RANKED_BY_END = new Map([
   ["$first", "$top"],
   ["$last", "$bottom"],
+  ["$firstN", "$topN"],
+  ["$lastN", "$bottomN"],
 ]);
 
 /** An `_id` object is grouped by the values of its fields, and is built only once for each group. */
@@ -130,7 +132,10 @@ export const GROUP: StageDefinition<Group> = {
     const grouping =
       phase === "merge" ? Grouping.merging(fields, context) : new Grouping(groupKeyOf(key), fields, context);
     const run = phase === "partial" ? partialGroups : wholeGroups;
-    return (input, environment) => new StepSource(run(input, grouping, environment), input);
+    return (input, environment) => {
+      if (!grouping.keepsLazy) input.allowReuse?.();
+      return new StepSource(run(input, grouping, environment), input);
+    };
   },
 };
 
@@ -146,9 +151,11 @@ export function rankedGroup(sort: StageOf<"sort">, group: Stage | undefined): Gr
   const fields = group.fields.map(({ name, call }): AccumulatorField => {
     const operator = RANKED_BY_END.get(call.operator);
     if (!operator) return { name, call };
-    const operand = doc({ sortBy: sort.spec.get("$sort"), output: formatExpression(call.args[0]) });
+    const names = (call.names ?? ["input"]).map((each) => (each === "input" ? "output" : each));
+    const operand = doc({ sortBy: sort.spec.get("$sort") });
+    for (const [i, argument] of call.args.entries()) operand.set(names[i], formatExpression(argument));
     shown.set(name, stageSpec(operator, operand));
-    return { name, call: { ...call, operator, names: ["output"], sortBy: sort.order } };
+    return { name, call: { ...call, operator, names, sortBy: sort.order } };
   });
   return { ...group, fields, spec: stageSpec("$group", shown) };
 }

@@ -15,15 +15,15 @@ import type { Window } from "../stage.ts";
 import { compileBounds, readUnit, sortFieldReader } from "./bounds.ts";
 import { accumulateOver, compileWindowed, type OverPartition, type WindowTable } from "./function.ts";
 import type { Reader, WindowContext } from "./partition.ts";
-import { coordinateOf } from "./positional.ts";
+import { type Coordinate, coordinateOf, distance } from "./positional.ts";
 import { SlidingWindow } from "./sliding.ts";
 
 /** The input as a function of the sort field. */
 interface Curve {
   /** The length of the unit, or 1 if there is none. */
   readonly unitMs: number;
-  readonly x: Reader<Numeric>;
-  readonly y: Reader<Numeric>;
+  readonly x: Reader<Coordinate>;
+  readonly y: Reader<Coordinate>;
 }
 
 const curveShape = namedShape({ required: ["input"], optional: ["unit"], options: ["unit"], code: 9 });
@@ -61,8 +61,8 @@ function compileDerivative(call: OperatorCall, context: WindowContext, window?: 
     return (position) => {
       const { start, end } = spanAt(position);
       if (start === end) return null;
-      const run = subtract(x(partition, end - 1), x(partition, start));
-      const rise = subtract(y(partition, end - 1), y(partition, start));
+      const run = distance(x(partition, start), x(partition, end - 1));
+      const rise = distance(y(partition, start), y(partition, end - 1));
       if (toNumber(run) === 0) return null;
       return unitMs === 1 ? divide(rise, run) : multiply(divide(rise, run), unitMs);
     };
@@ -74,9 +74,9 @@ function compileIntegral(call: OperatorCall, context: WindowContext, window?: Wi
   const bounds = compileBounds(window, context);
   const { create } = compileAccumulator(callOf("$sum", [constantOf(null)]), context);
   return (partition) => {
-    const [xs, ys] = [partition.map(x), partition.map(y)];
+    const [xs, ys] = [partition.map(x), partition.map(y) as Numeric[]];
     const areas = tabulate(xs.length - 1, (i) =>
-      divide(multiply(add(ys[i], ys[i + 1]), subtract(xs[i + 1], xs[i])), 2),
+      divide(multiply(add(ys[i], ys[i + 1]), distance(xs[i], xs[i + 1])), 2),
     );
     const spanAt = bounds.over(partition);
     const sums = new SlidingWindow((position) => areas[position], {

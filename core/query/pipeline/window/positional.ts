@@ -7,6 +7,7 @@ import {
   DateTime,
   Decimal128,
   double,
+  integer,
   isNullish,
   isNumeric,
   type Numeric,
@@ -78,15 +79,25 @@ function compileLocf(call: OperatorCall, context: WindowContext): OverPartition 
   };
 }
 
-/** Returns a date's milliseconds, a number itself, and undefined for anything else. */
-export function coordinateOf(value: Value | undefined): Numeric | undefined {
-  return value instanceof DateTime ? value.exactMs : isNumeric(value) ? value : undefined;
+export type Coordinate = Numeric | DateTime;
+
+export function coordinateOf(value: Value | undefined): Coordinate | undefined {
+  return value instanceof DateTime || isNumeric(value) ? value : undefined;
 }
 
-function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Value[]> {
+/** Returns `to` less `from`, where a date counts as its milliseconds. Most dates need no bigint for that. */
+export function distance(from: Coordinate, to: Coordinate): Numeric {
+  if (from instanceof DateTime && to instanceof DateTime && Math.abs(from.ms) + Math.abs(to.ms) < 2 ** 53) {
+    return integer(to.ms - from.ms);
+  }
+  return subtract(to instanceof DateTime ? to.exactMs : to, from instanceof DateTime ? from.exactMs : from);
+}
+
+function* interpolate(xs: Coordinate[], values: (Value | undefined)[]): Sliced<Value[]> {
   const filled: Value[] = values.map(() => null);
   let known = -1;
-  for (const [at, value] of values.entries()) {
+  for (let at = 0; at < values.length; at++) {
+    const value = values[at];
     if (shouldPause()) yield;
     if (at > 0 && compareValues(xs[at], xs[at - 1]) === 0) fail(6050106, "$linearFill's sortBy values must not repeat");
     if (isNullish(value)) continue;
@@ -94,8 +105,8 @@ function* interpolate(xs: Numeric[], values: (Value | undefined)[]): Sliced<Valu
     filled[at] = value;
     for (let gap = known + 1; known >= 0 && gap < at; gap++) {
       const start = filled[known] as Numeric;
-      const slope = divide(subtract(value, start), subtract(xs[at], xs[known]));
-      filled[gap] = add(multiply(slope, subtract(xs[gap], xs[known])), start);
+      const slope = divide(subtract(value, start), distance(xs[known], xs[at]));
+      filled[gap] = add(multiply(slope, distance(xs[known], xs[gap])), start);
       if (shouldPause()) yield;
     }
     known = at;

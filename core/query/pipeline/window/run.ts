@@ -1,4 +1,5 @@
 // One run of `$setWindowFields` over its sorted input. A batch is emitted once the last of its partitions is whole.
+
 import { type Collator, valuesEqual } from "../../../base/compare.ts";
 import { readInt32 } from "../../../base/decode.ts";
 import { Queue } from "../../../base/queue.ts";
@@ -7,6 +8,7 @@ import type { Result } from "../../expression/operands.ts";
 import type { RowInputs } from "../../expression/row-inputs.ts";
 import { setNested } from "../../paths.ts";
 import type { DocumentEditor } from "../../projection/editor.ts";
+import type { BatchMemory } from "../../rows/batch-memory.ts";
 import { DecodedRows, EncodedRows, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
 import { mapSliced, once, type Sliced } from "../../slicing.ts";
 import { budgetOf, type MemorySettings } from "../../spill/budget.ts";
@@ -47,6 +49,7 @@ export class WindowRun {
   constructor(
     private readonly windows: CompiledWindows,
     settings: MemorySettings,
+    private readonly memory: BatchMemory,
   ) {
     this.queue = new RowQueue(settings);
     this.inputBudgetBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
@@ -109,8 +112,8 @@ export class WindowRun {
 
   private *editBytes(rows: EncodedRows, partitions: Partition[]): StageSteps {
     const { outputs, rowsAtOnce } = this.windows;
-    let builder = new RowsBuilder();
-    builder.writer.reserve(rows.bytes.length + rows.count * outputs.length * USUAL_OUTPUT_BYTES);
+    const usualBytes = rows.bytes.length + rows.count * outputs.length * USUAL_OUTPUT_BYTES;
+    let builder = new RowsBuilder(this.memory.writer(usualBytes));
     for (let from = 0, at = 0; from < rows.count; from += rowsAtOnce) {
       const columns = yield* this.compute(partitions, from);
       const values: Result[] = [];
@@ -120,7 +123,7 @@ export class WindowRun {
         builder.endRow(undefined, undefined, rows.metadata[from + i]);
         if (builder.writer.length < 2 * SLICE_BYTES) continue;
         yield builder.finish();
-        builder = new RowsBuilder();
+        builder = new RowsBuilder(this.memory.writer(usualBytes));
       }
     }
     yield builder.finish();

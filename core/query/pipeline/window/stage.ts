@@ -78,7 +78,9 @@ function compileWindowStage({ partitionBy, sortBy, outputs }: StageOf<"window">,
     collator: context.collator,
   };
   return (input, environment) =>
-    withSorted(input, keys, environment, (sorter) => new WindowRun(windows, environment).over(sortedRows(sorter)));
+    withSorted(input, keys, environment, (sorter, memory) =>
+      new WindowRun(windows, environment, memory).over(sortedRows(sorter)),
+    );
 }
 
 export const WINDOW: StageDefinition<StageOf<"window">> = {
