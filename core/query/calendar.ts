@@ -35,7 +35,7 @@ export function isTimeUnit(name: unknown): name is TimeUnit {
 }
 
 /** Returns the unit's milliseconds, where a month counts as 30 days. */
-function lengthOf(unit: TimeUnit): number {
+export function lengthOf(unit: TimeUnit): number {
   return UNIT_LENGTHS.get(unit) as number;
 }
 

@@ -7,14 +7,23 @@ import { memoize } from "../base/lazy.ts";
 export interface TimeZone {
   /** Returns how many milliseconds the wall clock is ahead of UTC at this instant. */
   offsetAt(ms: number): number;
+  /** Returns ascending pairs of an instant and the offset from then on. The last pair only marks the end of the table. */
+  offsetTable(): Float64Array;
 }
 
-export const UTC: TimeZone = { offsetAt: () => 0 };
+function fixedZone(offset: number): TimeZone {
+  return { offsetAt: () => offset, offsetTable: () => Float64Array.of(-MAX_INTL_MS, offset, MAX_INTL_MS, offset) };
+}
+
+export const UTC = fixedZone(0);
 
 export const DAY_MS = 86_400_000;
 const MAX_INTL_MS = 8.64e15;
 const MAX_CACHED_DAYS = 50_000;
 const MAX_CACHED_ZONES = 1000;
+/** A zone's table runs from 1970 to 2040. In that time no offset lasts less than six days, so these steps miss none. */
+const TABLE_STEP_MS = 5 * DAY_MS;
+const TABLE_END_MS = 5114 * TABLE_STEP_MS;
 /** The Olson database has only these three-letter names. Intl also takes Java's, such as PST. */
 const SHORT_NAMES = new Set("CET EET EST GMT HST MET MST PRC ROC ROK UCT UTC WET".split(" "));
 
@@ -28,6 +37,7 @@ interface DayOffsets {
 /** Intl is slow, so it is asked once about each day, and a few more times to find when in a day the clocks change. */
 class OlsonZone implements TimeZone {
   private readonly days = new Map<number, DayOffsets>();
+  private table: Float64Array | undefined;
 
   constructor(private readonly format: Intl.DateTimeFormat) {}
 
@@ -35,6 +45,22 @@ class OlsonZone implements TimeZone {
     const day = Math.floor(ms / DAY_MS);
     const { before, after, changeMs } = this.days.get(day) ?? this.learn(day);
     return ms < changeMs ? before : after;
+  }
+
+  offsetTable(): Float64Array {
+    this.table ??= this.makeTable();
+    return this.table;
+  }
+
+  private makeTable(): Float64Array {
+    let offset = this.lookUp(0);
+    const pairs = [0, offset];
+    for (let end = TABLE_STEP_MS; end <= TABLE_END_MS; end += TABLE_STEP_MS) {
+      const next = this.lookUp(end);
+      if (next !== offset) pairs.push(this.findChange(end - TABLE_STEP_MS, end, offset), next);
+      offset = next;
+    }
+    return Float64Array.of(...pairs, TABLE_END_MS, offset);
   }
 
   private learn(day: number): DayOffsets {
@@ -75,11 +101,11 @@ function makeZone(name: string): TimeZone | undefined {
   const fixed = /^([-+])(\d\d)(?::?(\d\d))?$/.exec(name);
   if (fixed) {
     const offset = offsetOf(fixed[1], fixed[2], fixed[3]);
-    return offset === 0 ? UTC : { offsetAt: () => offset };
+    return offset === 0 ? UTC : fixedZone(offset);
   }
   if (!/^[A-Z][^/]*(\/[A-Z][^/]*)*$/.test(name) || (name.length === 3 && !SHORT_NAMES.has(name))) return undefined;
   try {
-    const format = new Intl.DateTimeFormat("en-US", { timeZone: name, timeZoneName: "longOffset" });
+    const format = new Intl.DateTimeFormat("en-US", { timeZone: name, hour: "numeric", timeZoneName: "longOffset" });
     // Intl ignores case, and MongoDB does not.
     const known = format.resolvedOptions().timeZone;
     return known !== name && known.toLowerCase() === name.toLowerCase() ? undefined : new OlsonZone(format);
@@ -89,11 +115,12 @@ function makeZone(name: string): TimeZone | undefined {
 }
 
 /** Returns the zone with this Olson name, or with an offset written `+03`, `-0530` or `+04:45`. */
-export const findTimeZone = memoize(
-  (name: string): TimeZone =>
-    makeZone(name) ?? fail(40485, `unrecognized time zone identifier: ${JSON.stringify(name)}`),
-  MAX_CACHED_ZONES,
-);
+export const zoneNamed = memoize(makeZone, MAX_CACHED_ZONES);
+
+/** Works like `zoneNamed`, and fails if there is no such zone. */
+export function findTimeZone(name: string): TimeZone {
+  return zoneNamed(name) ?? fail(40485, `unrecognized time zone identifier: ${JSON.stringify(name)}`);
+}
 
 export function toLocal(ms: number, zone: TimeZone): number {
   return ms + zone.offsetAt(ms);

@@ -59,6 +59,16 @@ describe("the calendar", () => {
     expect(offsets).toEqual([before, before, after, after, after]);
   });
 
+  it.each([NEW_YORK, "America/Boa_Vista", "Africa/Monrovia", "+05:45"])("has a table of the offsets of %s", (name) => {
+    const zone = findTimeZone(name);
+    const table = zone.offsetTable();
+    const tabled = (ms: number): number => table[table.findLastIndex((start, i) => i % 2 === 0 && start <= ms) + 1];
+    const days = Array.from({ length: 400 }, (_, day) => at("2000-01-01") + day * DAY_MS);
+    const changes = [...table.slice(2, -2).filter((_, i) => i % 2 === 0)];
+    const instants = [...days, ...changes, ...changes.map((ms) => ms - 1)];
+    expect(instants.map(tabled)).toEqual(instants.map((ms) => zone.offsetAt(ms)));
+  });
+
   it.each(["PST", "europe/paris", "+5", "", "Nowhere/Land"])("knows no zone %j", (name) => {
     expect(() => findTimeZone(name)).toThrow(/unrecognized time zone/);
   });

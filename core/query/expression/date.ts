@@ -1,4 +1,5 @@
 // The operators that take dates apart, build them, shift them and convert them to and from text.
+
 import { DatePart } from "../../../asm/shared.ts";
 import { fail, hasCode } from "../../base/errors.ts";
 import { DateTime, type Doc, firstName, isDoc, isNullish, ObjectId, Timestamp, type Value } from "../../base/values.ts";
@@ -15,9 +16,12 @@ import {
   truncateDate,
 } from "../calendar.ts";
 import { DAY_MS, findTimeZone, fromLocal, type TimeZone, toLocal, UTC } from "../time-zone.ts";
+import { fixedZoneOf, lowerDateDiff, lowerDatePart } from "./date-lowering.ts";
 import { compileDateFormat, compileDateParser, ISO_FORMAT, parseDate } from "./date-text.ts";
+import { buildObject } from "./generated/objects.ts";
 import { expectInteger, expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import { type Evaluator, inEngine, listShape, named, type Operator, type OperatorTable } from "./operator.ts";
+import { type Evaluator, listShape, named, type Operator, type OperatorTable } from "./operator.ts";
+import { argumentOf, type Expression } from "./tree.ts";
 
 /** Returns the instant of a date, a timestamp or an ObjectId. */
 export function instantOf(value: Result): number | undefined {
@@ -57,7 +61,7 @@ function weekStartSetting(input: Evaluator | undefined, name: string): (doc: Doc
   });
 }
 
-/** `variant` is set for a part that the engine can take of a date in UTC. */
+/** `variant` is set for a part that the engine can take of a date. */
 function datePart(part: (local: number) => Value, variant?: DatePart): Operator {
   const operator = named({ required: ["date"], optional: ["timezone"], code: 40535 }, ({ date, timezone }, name) => {
     const zoneOf = zoneSetting(timezone, name);
@@ -75,7 +79,7 @@ function datePart(part: (local: number) => Value, variant?: DatePart): Operator 
       if (isDoc(operand) && !firstName(operand)?.startsWith("$")) return operator.parse(operand, name, parse);
       return { kind: "call", operator: name, args: listShape(1, 1)(operand, name, parse).args, names: ["date"] };
     },
-    lower: variant === undefined ? undefined : inEngine("datePart", 1, variant),
+    lower: variant === undefined ? undefined : lowerDatePart(variant),
   };
 }
 
@@ -101,8 +105,27 @@ const dateToParts = named({ required: ["date"], optional: ["timezone", "iso8601"
   };
 });
 
+const CALENDAR_NAMES = Object.keys(CALENDAR_PARTS).map((name) => Buffer.from(`${name}\0`));
+
+function rawParts(date: Result, zone: TimeZone): Value {
+  if (isNullish(date)) return null;
+  const local = toLocal(expectInstant(date, "$dateToParts"), zone);
+  return buildObject(
+    CALENDAR_NAMES,
+    CALENDAR_ENTRIES.map((entry) => entry[1](local)),
+  );
+}
+
+const generateParts: Operator["generate"] = (call, coder, isLazy) => {
+  const zone = fixedZoneOf(call);
+  if (!isLazy || !zone || argumentOf(call, "iso8601")) return undefined;
+  return coder.call(rawParts, coder.value(argumentOf(call, "date") as Expression), coder.datum(zone));
+};
+
 /** Positions go in order of significance: the year, two parts that count from 1, and then the time. */
 function readPart(value: Result, field: string, position: number): number {
+  // Most parts are valid for every position, and need no subject for a message.
+  if (typeof value === "number" && value >= 1 && value <= 9999 && Number.isInteger(value)) return value;
   const subject = `$dateFromParts's '${field}'`;
   const part = expectInteger(value, 40515, subject);
   if (position === 0 && (part < 1 || part > 9999)) wrongOperand(40523, subject, "from 1 to 9999", value);
@@ -120,11 +143,13 @@ const dateFromParts = named({ required: [], optional: [...PART_NAMES, "timezone"
   }
   const daysOf = operands.year ? daysFromCivil : daysFromIsoWeek;
   const zoneOf = zoneSetting(operands.timezone, name);
+  const given = [3, 4, 5, 6, 0, 1, 2].flatMap((position) => {
+    const input = operands[fields[position]];
+    return input ? [{ input, position }] : [];
+  });
   return (doc) => {
     const parts = [1, 1, 1, 0, 0, 0, 0];
-    for (const position of [3, 4, 5, 6, 0, 1, 2]) {
-      const input = operands[fields[position]];
-      if (!input) continue;
+    for (const { input, position } of given) {
       const value = input(doc);
       if (isNullish(value)) return null;
       parts[position] = readPart(value, fields[position], position);
@@ -248,12 +273,12 @@ export const DATE_OPERATORS: OperatorTable = {
     ]),
   ),
   $isoWeekYear: datePart((local) => BigInt(isoWeekYear(local))),
-  $dateToParts: dateToParts,
+  $dateToParts: { ...dateToParts, generate: generateParts },
   $dateFromParts: dateFromParts,
   $dateToString: dateToString,
   $dateFromString: dateFromString,
   $dateAdd: shifting(1),
   $dateSubtract: shifting(-1),
-  $dateDiff: dateDiff,
+  $dateDiff: { ...dateDiff, lower: lowerDateDiff },
   $dateTrunc: dateTrunc,
 };
