@@ -144,8 +144,7 @@ export class Scan {
     while (this.segmentIndex < this.segments.length && !this.mustPause()) {
       const transfersBefore = transfers;
       trimCache();
-      const segment = this.segments.at(this.segmentIndex);
-      if (segment.treeId == this.recordsId ? this.walkRecords(segment) : this.walkIndex(segment)) {
+      if (this.walk(this.segments.at(this.segmentIndex))) {
         this.segmentIndex++;
         this.resumption.length = 0;
       }
@@ -237,6 +236,25 @@ export class Scan {
   }
 
   /** True at the end of the segment. */
+  private walk(segment: Segment): bool {
+    if (segment.treeId != this.recordsId) return this.walkIndex(segment);
+    return segment.namesRecords ? this.walkNamedRecords(segment) : this.walkRecords(segment);
+  }
+
+  /** Such a segment is its scan's only one, so the count of documents examined is the place in its list. */
+  private walkNamedRecords(segment: Segment): bool {
+    const count = (lengthOf(segment.low) / RECORD_ID_BYTES) as f64;
+    const transferLimit = this.transferLimit;
+    while (this.documentsExamined < count) {
+      const recordId = readRecordId(segment.low + (this.documentsExamined++ as usize) * RECORD_ID_BYTES);
+      const document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
+      this.workLeft -= WORK_PER_LOOKUP + (document == 0 ? 0 : ((documentSize(document) / BYTES_PER_WORK) as i32));
+      if (document != 0) this.visit(document, recordId);
+      if (this.mustLeaveWalk(transferLimit)) break;
+    }
+    return this.documentsExamined == count;
+  }
+
   private walkRecords(segment: Segment): bool {
     const cursor = this.cursor;
     const isOpenEnded = segment.isOpenEnded;
@@ -254,7 +272,6 @@ export class Scan {
     return true;
   }
 
-  /** True at the end of the segment. */
   private walkIndex(segment: Segment): bool {
     const cursor = this.cursor;
     const direction = segment.direction;

@@ -25,6 +25,8 @@ export class Segment extends KeyRange {
   isUnique: bool;
   /** 1 or -1. */
   direction: i32;
+  /** Whether `low` is no bound, but lists the ids of the records to read. */
+  namesRecords: bool;
   fieldBounds: FieldBounds | null;
 
   static read(program: Program): Segment {
@@ -32,6 +34,7 @@ export class Segment extends KeyRange {
     segment.treeId = program.integer();
     segment.isUnique = program.flag();
     segment.direction = program.flag() ? -1 : 1;
+    segment.namesRecords = program.flag();
     segment.readEnds(program);
     if (program.flag()) segment.fieldBounds = FieldBounds.read(program);
     return segment;

@@ -1,6 +1,7 @@
 // The parts of a scan's program (programs.ts) that say which entries of an index it reads, and what it takes from them.
 import { KeyForm } from "../../asm/shared.ts";
 import type { KeyField, ProgramWriter } from "./program-writer.ts";
+import { MAX_RECORD_KEY_BYTES, type RecordKey, writeRecordKey } from "./record-key.ts";
 import type { TreeId } from "./view.ts";
 
 /** The pieces of a key: fixed bytes, and parameters, each made into a key in one of several ways. */
@@ -20,6 +21,8 @@ export type Segment = Range & {
   readonly tree: TreeId;
   readonly unique: boolean;
   readonly reverse: boolean;
+  /** If true, `low` is no bound but the keys of some records, back to back. Those that exist are read in that order. */
+  readonly namesRecords?: boolean;
   /** For each of the key's leading fields, the disjoint ranges that its part must be in, in the order of the scan. */
   readonly fieldBounds?: readonly { readonly descending: boolean; readonly ranges: readonly Range[] }[];
 };
@@ -63,10 +66,20 @@ export function aimAt({ low, high }: { readonly low: string; readonly high: stri
   return { bytes, length: at };
 }
 
+/** The records that are given each time that the scan starts, as the parameters that `listOf` makes. */
+export const RECORD_LIST = { ...AIMED_RANGE, unique: false, reverse: false, namesRecords: true };
+
+export function listOf(recordKeys: readonly RecordKey[]): { bytes: Buffer; length: number } {
+  const keys = Buffer.allocUnsafe(recordKeys.length * MAX_RECORD_KEY_BYTES);
+  const length = recordKeys.reduce((at, recordKey) => writeRecordKey(recordKey, keys, at), 0);
+  return aimAt({ low: keys.toString("latin1", 0, length), high: "" });
+}
+
 export function writeSegment(writer: ProgramWriter, segment: Segment): void {
   writer.integer(segment.tree);
   writer.flag(segment.unique);
   writer.flag(segment.reverse);
+  writer.flag(segment.namesRecords);
   writeRange(writer, segment);
   writer.flag(segment.fieldBounds !== undefined);
   if (!segment.fieldBounds) return;

@@ -97,7 +97,7 @@ function scanOf(index: PlannedIndex, search: TextSearch, request: AccessRequest)
   return new TextScan(index, search, { values, key });
 }
 
-const HITS_PER_STEP = 256;
+const HITS_PER_STEP = 32;
 
 /** The index's entries for one term. */
 interface Postings {

@@ -18,8 +18,6 @@ const FIRST_PAGE_ENTRIES = 128;
 const PAGE_ENTRIES = 2048;
 
 export class EngineIndexReader implements IndexReader {
-  /** True once an entry has been given whose record the engine could not judge. */
-  hasDoubts = false;
   private readonly writesAtStart: number;
   private readonly readers = new Map<IndexScan, Scan>();
   private counter: Scan | undefined;
@@ -41,8 +39,7 @@ export class EngineIndexReader implements IndexReader {
     this.query.restartScan(scan, aimAt(range));
     let most = FIRST_PAGE_ENTRIES;
     do {
-      const { recordKeys, sortKeys, doubts } = this.run(scan, most);
-      this.hasDoubts ||= doubts.length > 0;
+      const { recordKeys, sortKeys } = this.run(scan, most);
       yield recordKeys.map((recordKey, at) => ({ key: sortKeys[at], recordKey }));
       most = Math.min(most * 4, PAGE_ENTRIES);
     } while (!scan.isDone);
