@@ -2,6 +2,7 @@
 
 import { ScanState } from "../../asm/shared.ts";
 import type { Address, EngineExports } from "./exports.ts";
+import type { Allocator } from "./instance.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
 import { nthRecord, type RecordKey } from "./record-key.ts";
 import type { ShardFilter } from "./shard-filter.ts";
@@ -96,7 +97,7 @@ export class Scan {
   }
 
   /** While skipping, matches are only counted. Doubtful ones are put out all the same. */
-  run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK): Slice {
+  run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK, allocate?: Allocator): Slice {
     const address = this.openAddress();
     const limit = Math.min(maxMatches, MAX_MATCHES);
     const { engine } = this.view;
@@ -115,7 +116,7 @@ export class Scan {
     this.lastRecordKey = floats[at + LAST_RECORD_ID] === 0 ? undefined : nthRecord(floats[at + LAST_RECORD_ID]);
     this.isDone = floats[at + STATE] === ScanState.done;
     this.isFull = floats[at + STATE] === ScanState.full;
-    return this.takeResults(matches);
+    return this.takeResults(matches, allocate);
   }
 
   /** Returns whether each of the groups fits in a document. */
@@ -167,7 +168,7 @@ export class Scan {
     return this.address;
   }
 
-  private takeResults(matches: number): Slice {
+  private takeResults(matches: number, allocate?: Allocator): Slice {
     const { instance } = this.view.engine;
     const { floats, resultPlaces: at } = instance;
     const first = floats[at + RECORD_IDS] >>> 3;
@@ -182,7 +183,7 @@ export class Scan {
       recordKeys[i] = nthRecord(Math.abs(floats[first + i]));
     }
     const length = floats[at + DOCUMENTS + 1];
-    const documents = length === 0 ? NO_DOCUMENTS : instance.copyOut(floats[at + DOCUMENTS], length);
+    const documents = length === 0 ? NO_DOCUMENTS : instance.copyOut(floats[at + DOCUMENTS], length, allocate);
     const keyBytes = floats[at + SORT_KEYS + 1];
     const sortKeys = keyBytes === 0 ? NONE : this.takeSortKeys(floats[at + SORT_KEYS], keyBytes);
     return { matches, documents, recordKeys, doubts: doubts ?? NONE, sortKeys };

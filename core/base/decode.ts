@@ -35,6 +35,9 @@ const recentTexts = new Array<string>(CACHED_TEXTS).fill("");
 /** A list of each length, from which a short string is made sooner than by a native call. */
 const UNIT_LISTS = Array.from({ length: SHORT_TEXT_BYTES + 1 }, (_, length) => Array.from({ length }, () => 0));
 
+/** A long is read through this, since Buffer's method makes several bigints on the way. */
+const EIGHT_BYTES = new DataView(new ArrayBuffer(8));
+
 export function readInt32(bytes: Uint8Array, at: number): number {
   return bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
 }
@@ -218,6 +221,12 @@ function readString(bytes: Buffer, at: number): string {
   return readText(bytes, at + 4, at + 3 + readInt32(bytes, at), true);
 }
 
+function readLong(bytes: Buffer, at: number): bigint {
+  EIGHT_BYTES.setInt32(0, readInt32(bytes, at), true);
+  EIGHT_BYTES.setInt32(4, readInt32(bytes, at + 4), true);
+  return EIGHT_BYTES.getBigInt64(0, true);
+}
+
 function readDouble(bytes: Buffer, at: number): Value {
   const value = bytes.readDoubleLE(at);
   const isExact =
@@ -255,7 +264,7 @@ export function decodeValue(bytes: Buffer, type: number, at: number): Value {
     case BsonType.null:
       return null;
     case BsonType.long:
-      return bytes.readBigInt64LE(at);
+      return readLong(bytes, at);
     default:
       return decodeRareValue(bytes, type, at);
   }

@@ -25,12 +25,16 @@ import {
 
 /** Past this length a native call is quicker than a loop. */
 const SHORT_TEXT_LENGTH = 40;
+/** A longer text is measured, since room for its worst case would waste much memory. */
+const MAX_UNMEASURED_LENGTH = 256;
 const SHORT_COPY_BYTES = 48;
 /** Values share their parts, so a small one can encode to any size. This stops it well above every real limit. */
 const MAX_WRITER_BYTES = 256 * 1024 * 1024;
 const MAX_WRITER_DEPTH = 1000;
 const DIGIT_ZERO = 0x30;
 const KEPT_BYTES = 1024 * 1024;
+/** A long is written through this, since Buffer's method makes several bigints on the way. */
+const EIGHT_BYTES = new DataView(new ArrayBuffer(8));
 
 function refuseDepth(): never {
   return fail("Overflow", `A value nests deeper than ${MAX_WRITER_DEPTH} levels`);
@@ -130,7 +134,7 @@ export class BsonWriter {
   private text(text: string, isExact: boolean): void {
     const count = text.length;
     const isShort = count <= SHORT_TEXT_LENGTH;
-    this.reserve((isShort ? count * 3 : Buffer.byteLength(text)) + 1);
+    this.reserve((count <= MAX_UNMEASURED_LENGTH ? count * 3 : Buffer.byteLength(text)) + 1);
     const { bytes, length } = this;
     let written = 0;
     if (isShort) {
@@ -233,8 +237,9 @@ export class BsonWriter {
   }
 
   private int64(value: bigint): void {
-    this.reserve(8);
-    this.length = this.bytes.writeBigInt64LE(value, this.length);
+    EIGHT_BYTES.setBigInt64(0, value, true);
+    this.int32(EIGHT_BYTES.getInt32(0, true));
+    this.int32(EIGHT_BYTES.getInt32(4, true));
   }
 
   private date(date: DateTime): void {

@@ -1,5 +1,5 @@
 // Random pipelines whose results MongoDB promises. Whatever depends on order comes after a sort without ties.
-import { expression, fieldPath, safeExpression } from "./expressions.mjs";
+import { expression, fieldPath, nestedExpression, safeExpression } from "./expressions.mjs";
 import { filter, totalSort } from "./queries.mjs";
 import { NAMES, namedPath, separatePaths } from "./values.mjs";
 
@@ -144,6 +144,7 @@ function ending(random, paths) {
     computed,
     computed,
     computed,
+    () => ({ stages: [{ $project: { x: nestedExpression(random) } }] }),
     () => plainGroup(random),
     () => ({ stages: middleStages(random, paths) }),
     () => rareEnding(random),

@@ -1,7 +1,9 @@
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { Regex } from "../../core/base/values.ts";
+import { automatonPattern } from "../../core/query/pattern/automaton.ts";
 import { backtrackingPattern } from "../../core/query/pattern/backtracker.ts";
+import { nativePattern } from "../../core/query/pattern/native.ts";
 import { parsePattern } from "../../core/query/pattern/parser.ts";
 import { compilePattern, type LiteralPrefix, literalOf } from "../../core/query/pattern/pattern.ts";
 import { compileProgram } from "../../core/query/pattern/program.ts";
@@ -65,9 +67,28 @@ test("every way of running a pattern agrees with backtracking", () => {
   const sources = fc.string({ unit: piece, maxLength: 5 });
   const texts = fc.string({ unit: fc.constantFrom("a", "b", "A", "\n", "😀"), maxLength: 6 });
   const property = fc.property(sources, fc.constantFrom("", "i", "m", "s"), texts, (source, flags, text) => {
-    const expected = backtrackingPattern(compileProgram(parsePattern(source, flags))).exec(text, 0);
+    const syntax = parsePattern(source, flags);
+    const backtracking = backtrackingPattern(compileProgram(syntax));
+    const expected = backtracking.exec(text, 0);
+    // Short texts mostly go to the native engine, so the automaton is asked by itself.
+    expect(automatonPattern(syntax, backtracking).exec(text, 0)).toEqual(expected);
+    expect(automatonPattern(syntax, backtracking).test(text)).toBe(expected !== undefined);
+    const second = [...text][0]?.length ?? 0;
+    expect(compilePattern(source, flags).exec(text, second)).toEqual(backtracking.exec(text, second));
     expect(compilePattern(source, flags).exec(text, 0)).toEqual(expected);
     expect(compilePattern(source, flags).test(text)).toBe(expected !== undefined);
   });
   fc.assert(property, { seed: 1, numRuns: 2000 });
+});
+
+test.each([
+  ["^\\w+@\\w+$", 100, true],
+  ["a*a*a*a*b", 100, false],
+  ["a+b", 5000, false],
+  ["(a+)+b", 5, false],
+  ["(?:a|aa)?".repeat(30), 5, false],
+])("the native engine gets %s on %d characters: %s", (source, length, isNative) => {
+  const general = { test: vi.fn(() => false), exec: () => undefined };
+  nativePattern(parsePattern(source, ""), general).test("a".repeat(length));
+  expect(general.test).toHaveBeenCalledTimes(isNative ? 0 : 1);
 });

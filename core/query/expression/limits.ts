@@ -1,6 +1,6 @@
 // Bounds on the values that expressions build. Values share their parts, so a few steps of doubling make one that is
 // cheap to hold and impossible to encode; it is measured as if it were written out.
-import { FieldCursor } from "../../base/decode.ts";
+import { FieldCursor, readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { rawSize } from "../../base/raw.ts";
 import { Binary, BsonType, type Doc, MAX_BSON_DEPTH, RawValue, type Value } from "../../base/values.ts";
@@ -54,7 +54,7 @@ export class ValueSize {
   /** It overestimates. Only generated code meets raw values, and the closures have the last word on its errors. */
   private addRaw(value: RawValue): void {
     this.bytes += rawSize(value) * (ELEMENT_BYTES / LEAST_FIELD_BYTES);
-    this.deepen(1 + depthBound(value));
+    this.deepen(1 + depthBound(value.bytes, value.type, value.at));
   }
 
   private include(part: ValueSize, levelsDown: number): void {
@@ -87,21 +87,22 @@ export class ValueSize {
 }
 
 /** Returns no less than the value's depth. It looks only into values that are large enough to be deep. */
-function depthBound(value: RawValue): number {
-  const { bytes, type, at } = value;
+function depthBound(bytes: Buffer, type: number, at: number): number {
   if (type !== BsonType.object && type !== BsonType.array) return 0;
-  const bySize = Math.ceil(rawSize(value) / LEAST_LEVEL_BYTES);
+  const bySize = Math.ceil(readInt32(bytes, at) / LEAST_LEVEL_BYTES);
   if (bySize <= MAX_BSON_DEPTH / 2) return bySize;
   let deepest = 0;
   for (const field = new FieldCursor(bytes, at); field.next(); ) {
-    deepest = Math.max(deepest, depthBound(new RawValue(bytes, field.type, field.valueAt)));
+    deepest = Math.max(deepest, depthBound(bytes, field.type, field.valueAt));
   }
   return 1 + deepest;
 }
 
-/** Within an attempt, returns the value unless it may nest too deeply. */
+/** Within an attempt, returns the object or the array unless it may nest too deeply. */
 export function checkRawDepth(value: RawValue): RawValue {
-  return depthBound(value) > MAX_BSON_DEPTH ? abandon() : value;
+  const { bytes, type, at } = value;
+  const mayBeDeep = readInt32(bytes, at) > MAX_BSON_DEPTH * LEAST_LEVEL_BYTES;
+  return mayBeDeep && depthBound(bytes, type, at) > MAX_BSON_DEPTH ? abandon() : value;
 }
 
 /** Within an evaluation, builds an array of `make` of each number below `length`, and measures it as it grows. */

@@ -9,8 +9,6 @@ import type { Coder, ElementVisitor, Source } from "./generated/coder.ts";
 import { type ArgumentNames, checkNames, type Named, type Result } from "./operands.ts";
 import { callOf, constantOf, type Expression, type OperatorCall } from "./tree.ts";
 
-export type { VariableCell };
-
 /** A compiled expression. `constant` is set when every document gives the same value. */
 export interface Evaluator {
   (doc: Doc): Result;

@@ -150,15 +150,31 @@ function replace(finder: Finder, text: string, replacement: string, name: string
   return result + text.slice(from);
 }
 
+/** Does what `replace` does, in one go, for a short text and a plain one to find. */
+function replaceText(text: string, find: string, replacement: string, name: string): string {
+  let result = "";
+  let from = 0;
+  for (let at = findText(text, find); at >= 0; at = name === "$replaceOne" ? -1 : findText(text, find, from)) {
+    result += text.slice(from, at) + replacement;
+    from = at + find.length;
+    checkBuiltSize(result.length + text.length - from, name);
+  }
+  return result + text.slice(from);
+}
+
 const replacing = named({ required: ["input", "find", "replacement"], code: 51750 }, (operands, name) => {
   const finderOf = rememberLast((value) => (isNullish(value) ? null : readFinder(value, 51745, `${name}'s 'find'`)));
-  const readText = (value: Result, field: string): string | null =>
-    isNullish(value) ? null : expectString(value, 51746, `${name}'s '${field}'`);
+  const [inputSubject, replacementSubject] = [`${name}'s 'input'`, `${name}'s 'replacement'`];
+  const readText = (value: Result, subject: string): string | null =>
+    isNullish(value) ? null : expectString(value, 51746, subject);
   return (doc) => {
-    const text = readText(operands.input(doc), "input");
-    const finder = finderOf(operands.find(doc));
-    const replacement = readText(operands.replacement(doc), "replacement");
-    return text === null || finder === null || replacement === null ? null : replace(finder, text, replacement, name);
+    const text = readText(operands.input(doc), inputSubject);
+    const find = operands.find(doc);
+    const finder = finderOf(find);
+    const replacement = readText(operands.replacement(doc), replacementSubject);
+    if (text === null || finder === null || replacement === null) return null;
+    const isPlain = typeof find === "string" && find !== "" && text.length <= MAX_UNSLICED_LENGTH;
+    return isPlain ? replaceText(text, find, replacement, name) : replace(finder, text, replacement, name);
   };
 });
 

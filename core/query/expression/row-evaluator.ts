@@ -3,7 +3,7 @@ import { decode, readInt32 } from "../../base/decode.ts";
 import { rawDocument } from "../../base/raw.ts";
 import type { Doc } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
-import { afterEnoughRows, EncodedRows, type Rows } from "../rows/rows.ts";
+import { afterEnoughRows, EncodedRows, type Rows, type WhenWorthIt } from "../rows/rows.ts";
 import { attempt, evaluated, forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
 import { dependenciesOf, noDependencies, topLevelFields } from "./analysis.ts";
 import { compileExpression } from "./compile.ts";
@@ -34,7 +34,7 @@ export class RowEvaluator {
   /** Says of each expression whether it is the whole document and may be raw, which needs no decoding. */
   private readonly isRawRoot: boolean[];
   private readonly fields: ReadonlySet<string> | undefined;
-  private readonly programFor: (rowCount: number) => Program | undefined;
+  private readonly programFor: WhenWorthIt<Program>;
 
   constructor(expressions: readonly Expression[], context: QueryContext, { isLazy = [] }: RowEvaluatorOptions = {}) {
     this.evaluators = expressions.map((expression) => compileExpression(expression, context));
@@ -46,7 +46,7 @@ export class RowEvaluator {
   }
 
   forEach(rows: Rows, visit: RowVisitor): Sliced<void> {
-    const program = rows instanceof EncodedRows && this.programFor(rows.count);
+    const program = rows instanceof EncodedRows && this.programFor(rows.count, rows.bytes.length);
     return program ? this.forEachOnBytes(program, rows, visit) : this.forEachDecoded(rows, visit);
   }
 

@@ -17,21 +17,33 @@ import {
   untilNull,
 } from "./operator.ts";
 
-/** A shorter array is sorted sooner than it is remembered. A longer one is sorted in slices, which a replay must repeat. */
-const MIN_REMEMBERED_ITEMS = 6;
+const FEW_ITEMS = 8;
+/** A longer array is sorted in slices, which a replay must repeat. */
 const MAX_REMEMBERED_ITEMS = 1024;
 
 const knownSets = new WeakMap<Value[], { set: Value[]; collator: Collator | undefined }>();
 
 /** Returns the distinct items in order. Of equal items, the first stays. */
 function sortedSet(items: Value[], collator: Collator | undefined): Value[] {
+  if (items.length <= FEW_ITEMS) return setByInsertion(items, collator);
   const ordered = sorted(items, (left, right) => compareValues(left, right, collator));
   return select(ordered, (item, index) => index === 0 || !valuesEqual(ordered[index - 1], item, collator));
 }
 
+function setByInsertion(items: Value[], collator: Collator | undefined): Value[] {
+  const set: Value[] = [];
+  for (const item of items) {
+    const position = positionIn(set, item, collator);
+    if (position >= 0) continue;
+    for (let at = set.length; at > ~position; at--) set[at] = set[at - 1];
+    set[~position] = item;
+  }
+  return set;
+}
+
 /** Works like `sortedSet`, and remembers the result for an array that is likely to be a constant. */
 function knownSet(items: Value[], collator: Collator | undefined): Value[] {
-  if (items.length < MIN_REMEMBERED_ITEMS || items.length > MAX_REMEMBERED_ITEMS) return sortedSet(items, collator);
+  if (items.length <= FEW_ITEMS || items.length > MAX_REMEMBERED_ITEMS) return sortedSet(items, collator);
   const known = knownSets.get(items);
   if (known && known.collator === collator) return known.set;
   const set = sortedSet(items, collator);
@@ -39,7 +51,7 @@ function knownSet(items: Value[], collator: Collator | undefined): Value[] {
   return set;
 }
 
-/** Returns the item's position in a sorted set, or -1. */
+/** Returns the item's position in a sorted set or, if it is not there, the complement of where it belongs. */
 function positionIn(set: Value[], item: Value, collator: Collator | undefined): number {
   let low = 0;
   let high = set.length;
@@ -50,7 +62,7 @@ function positionIn(set: Value[], item: Value, collator: Collator | undefined): 
     if (order < 0) low = middle + 1;
     else high = middle;
   }
-  return -1;
+  return ~low;
 }
 
 /** Returns undefined when a null comes before any operand of the wrong type. */

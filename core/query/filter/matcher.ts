@@ -1,6 +1,6 @@
 // Compiles a condition to closures, down to the tests of single values.
 import { type Collator, compareStrings, compareValues, typeRank } from "../../base/compare.ts";
-import { decode } from "../../base/decode.ts";
+import { decode, readInt32 } from "../../base/decode.ts";
 import { assert } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
 import { decodedIfRaw, hasFields, opened } from "../../base/raw.ts";
@@ -108,7 +108,7 @@ function compileExpressionTest(expression: Expression, context: QueryContext): M
   return (document) => {
     if (!(document instanceof RawValue)) return isTruthy(evaluate(document));
     const { bytes, at } = document;
-    const program = programFor(1);
+    const program = programFor(1, readInt32(bytes, at));
     if (program) program(bytes, at, values);
     else if (dependencies().runsJavaScript || dependencies().metadata.size > 0) abandon();
     else values[0] = evaluate(decode(bytes, at, fields()));

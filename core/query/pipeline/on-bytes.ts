@@ -13,6 +13,7 @@ import {
   type Rows,
   RowsBuilder,
   SLICE_BYTES,
+  type WhenWorthIt,
 } from "../rows/rows.ts";
 import { attempt, shouldPause } from "../slicing.ts";
 import type { Runner } from "./definition.ts";
@@ -81,7 +82,7 @@ class PassSource implements RowSource {
 
   constructor(
     private readonly input: RowSource,
-    private readonly passFor: (rowCount: number) => PassStarter | undefined,
+    private readonly passFor: WhenWorthIt<PassStarter>,
     private readonly expand: (batch: Doc[]) => Expansion,
   ) {
     input.allowReuse?.();
@@ -95,7 +96,7 @@ class PassSource implements RowSource {
     if (this.pass || this.expansion) return this.resume();
     return andThen(this.input.next(wanted, roomBytes), (rows) => {
       if (rows.count === 0) return rows;
-      const startPass = rows instanceof EncodedRows && this.passFor(rows.count);
+      const startPass = rows instanceof EncodedRows && this.passFor(rows.count, rows.bytes.length);
       if (startPass) this.pass = startPass(rows);
       else this.expansion = this.expand(rows.documents());
       return this.resume();

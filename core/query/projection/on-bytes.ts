@@ -30,6 +30,8 @@ export interface FindOperators {
   readonly finishes: readonly Finish[];
 }
 
+const scratch = new BsonWriter();
+
 /** Returns undefined if only decoded documents will do. */
 export function projectionOnBytes(
   projection: ProjectionTree,
@@ -54,6 +56,8 @@ export function projectionOnBytes(
       if (values[i] === undefined ? keepsPlaces[i] : holdsPlaceholders(values[i])) abandon();
     }
     editor.write(writer, bytes, at, values);
+    // A compiled stage is kept, and a raw value would keep its whole batch.
+    for (let i = 0; i < values.length; i++) values[i] = undefined;
   };
   if (finishes.length === 0) return project;
   const onlyFinishes = kind === "exclude" && fields.length === finishes.length;
@@ -84,7 +88,6 @@ function finishing(project: BytesChange | undefined, finishes: readonly Finish[]
   const names = [...new Set(finishes.map(({ name }) => name))].map((name) => new FieldName(name));
   const editor = new DocumentEditor("put");
   for (const { text } of names) editor.set([text]);
-  const scratch = new BsonWriter();
   return (writer, bytes, at) => {
     project?.(scratch.reset(), bytes, at);
     const original = rawDocument(bytes, at);

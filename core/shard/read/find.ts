@@ -100,7 +100,7 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
   const grouping = { keys, names: ["value"], takesMissingAsNull: false, accumulators: [] };
   const scan = query.openScan({ kind: "groups", grouping });
   for (; !scan.isDone; yield) {
-    yield* addFrom(yield* query.settleDoubts(query.runScan(scan), only));
+    yield* addFrom((yield* query.settleDoubts(query.runScan(scan))).documents(only));
     for (let hasMore = scan.isDone || scan.isFull; hasMore; hasMore = scan.hasMoreGroups) {
       query.checkAlive();
       const { documents, recordKeys } = scan.takeGroups(false);

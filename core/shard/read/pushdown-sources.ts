@@ -9,9 +9,9 @@ import type { MaybePromise } from "../../base/pace.ts";
 import type { Doc } from "../../base/values.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
 import { keptRunner } from "../../query/pipeline/kept.ts";
-import { generate, pausing, rowsOf, sourceOf } from "../../query/pipeline/source.ts";
+import { generate, pausing, rowsOf } from "../../query/pipeline/source.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
-import { SlicedSource } from "../../query/rows/operators.ts";
+import { ListSource, SlicedSource } from "../../query/rows/operators.ts";
 import { DecodedRows, EncodedRows, NO_ROWS, type RowSource, type Rows } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import { countMatches } from "./find.ts";
@@ -48,7 +48,7 @@ export class CountSource extends SlicedSource {
  */
 export class GroupSource implements RowSource {
   private readonly scan: Scan;
-  private readonly gathering: Sliced<Doc[]>;
+  private readonly gathering: Sliced<Rows>;
   /** It is chosen when the first gathering ends. */
   private output: RowSource | undefined;
 
@@ -83,30 +83,30 @@ export class GroupSource implements RowSource {
   }
 
   /** Scans until the end, a full table, or some documents that only the host can group, which it returns. */
-  private *gather(): Sliced<Doc[]> {
+  private *gather(): Sliced<Rows> {
     const { scan, query, fields } = this;
     for (; ; yield) {
       const left = yield* query.settleDoubts(query.runScan(scan), fields);
-      if (left.length > 0 || scan.isDone || scan.isFull) return left;
+      if (left.count > 0 || scan.isDone || scan.isFull) return left;
     }
   }
 
-  private choose(left: Doc[]): RowSource {
+  private choose(left: Rows): RowSource {
     const { scan, query } = this;
     const { group, merging, ranking } = this.pushdown;
     query.checkAlive();
-    const isWhole = left.length === 0 && scan.isDone && scan.canFinishGroups();
+    const isWhole = left.count === 0 && scan.isDone && scan.canFinishGroups();
     if (!isWhole || merging.length === 0 || group.needsMerge) return this.run(merging, generate(this.partials(left)));
     return ranking ? new RankedGroups(query, scan, ranking) : this.engineGroups(false);
   }
 
-  private async *partials(first: Doc[]): AsyncGenerator<Rows | Doc[], void> {
+  private async *partials(first: Rows): AsyncGenerator<Rows | Doc[], void> {
     const { scan, pushdown, environment } = this;
     const fallback = keptRunner(pushdown.fallback, this.query.queryContext);
     for (let left = first; ; left = yield* pausing(this.gather())) {
       // In a slice that has doubts, the engine has taken only the rows before the first.
       if (scan.isDone || scan.isFull || keepsOrder(pushdown.group.grouping)) yield* rowsOf(this.engineGroups(true));
-      if (left.length > 0) yield* rowsOf(fallback(sourceOf(left), environment));
+      if (left.count > 0) yield* rowsOf(fallback(new ListSource(left), environment));
       if (scan.isDone) return;
     }
   }
@@ -190,7 +190,7 @@ export class TopSource extends SlicedSource {
 
   protected *read(): Sliced<Rows> {
     const { scan, query, fields } = this;
-    if (!scan.isDone && !scan.isFull) return new DecodedRows(yield* query.settleDoubts(query.runScan(scan), fields));
+    if (!scan.isDone && !scan.isFull) return yield* query.settleDoubts(query.runScan(scan), fields);
     query.checkAlive();
     this.isExhausted = scan.isDone;
     return topDocuments(scan);

@@ -3,21 +3,21 @@
 // With a generic plan it compiles nothing, unless the engine leaves a document to the host. Any other query is planned
 // with its values.
 
+import type { Allocator } from "../../../bindings/engine/instance.ts";
 import type { ScanProgram, Sink } from "../../../bindings/engine/programs.ts";
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type EncodedParameters, Scan, type Slice } from "../../../bindings/engine/scan.ts";
-import { splitBatch } from "../../base/batch.ts";
-import { decode } from "../../base/decode.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
 import { matchesAll } from "../../query/filter/analysis.ts";
 import { refuseWithoutIndex } from "../../query/filter/filter.ts";
-import { addFieldNames } from "../../query/paths.ts";
+import { matchesIn } from "../../query/filter/on-bytes.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN } from "../../query/plan/planner.ts";
 import { compileProjection, type Projection } from "../../query/projection/projection.ts";
 import type { LogicalQuery, Selection } from "../../query/query.ts";
-import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
+import { EncodedRows, NO_ROWS } from "../../query/rows/rows.ts";
+import type { Sliced } from "../../query/slicing.ts";
 import { textConditionOf } from "../../query/text/plan.ts";
 import { type Context, hidesOrphans } from "../context.ts";
 import type { Collection, StoredIndex } from "../data/collection.ts";
@@ -133,30 +133,26 @@ export class Query extends BoundQuery implements OpenRead {
     scan.start(this.context.dataset.view, parameters);
   }
 
-  runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean): Slice {
+  runScan(scan: Scan, maxMatches?: number, isSkipping?: boolean, allocate?: Allocator): Slice {
     const { capped } = this.checkAlive();
     if (capped && this.guardsPosition && scansCollection(this.plan)) this.checkPosition(scan.lastRecordKey);
     if (this.hidesOrphans) scan.shardFilter = this.context.owned?.filter;
-    const slice = scan.run(maxMatches, isSkipping);
+    const slice = scan.run(maxMatches, isSkipping, undefined, allocate);
     this.matches += slice.matches;
     return slice;
   }
 
-  /** Returns the doubtful documents of a slice that do match, with at least those top-level fields. */
-  *settleDoubts({ documents, recordKeys, doubts }: Slice, fields: ReadonlySet<string> | undefined): Sliced<Doc[]> {
-    const matches: Doc[] = [];
-    if (doubts.length === 0) return matches;
-    const only = addFieldNames(fields && new Set(fields), this.filter.fields);
-    yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes) => {
-      const document = once(() => decode(bytes, 0, only));
-      if (this.plan.exact || this.filter.matches(document)) matches.push(document);
-    });
-    return matches;
+  /** Returns the doubtful documents of a slice that do match. They decode to at least those top-level fields. */
+  *settleDoubts({ documents, recordKeys, doubts }: Slice, fields?: ReadonlySet<string>): Sliced<EncodedRows> {
+    if (doubts.length === 0) return NO_ROWS;
+    const doubtful = { bytes: documents, count: recordKeys.length };
+    const { bytes, count } = this.plan.exact ? doubtful : yield* matchesIn(doubtful, this.filter);
+    return new EncodedRows(bytes, count, undefined, undefined, undefined, fields);
   }
 
   /** Returns how many records of a slice that only counted are matches. */
   *countMatches(slice: Slice): Sliced<number> {
-    return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice, new Set())).length;
+    return slice.matches - slice.recordKeys.length + (yield* this.settleDoubts(slice)).count;
   }
 
   closeScan(scan: Scan): void {

@@ -17,7 +17,7 @@ import { dependenciesOf, noDependencies } from "../analysis.ts";
 import { compileObject, type FoldedParts, foldedPartsOf, followPath } from "../compile.ts";
 import { withinLimits } from "../limits.ts";
 import type { Result } from "../operands.ts";
-import { type Compiler, constant, type Evaluator } from "../operator.ts";
+import { type Compiler, compileAll, constant, type Evaluator } from "../operator.ts";
 import { findOperator } from "../operators.ts";
 import { type Expression, type OperatorCall, subexpressionsOf } from "../tree.ts";
 import { instantiate, mayGenerate } from "./cache.ts";
@@ -235,8 +235,10 @@ ${place.findFields()}`,
 
   private object(names: readonly string[], args: readonly Expression[], isLazy: boolean): Source {
     if (!isLazy) {
-      const fields = args.map((field) => this.inCell(field, () => this.value(field)));
-      return this.callSlow(compileObject(names, fields, this.context), this.datum(NO_FIELDS));
+      return this.overCells(
+        (field) => this.value(field),
+        (compiler) => compileObject(names, compileAll(args, compiler), this.context),
+      );
     }
     const values = args.map((field) => this.value(field, true));
     for (const [i, name] of names.entries()) {
@@ -245,20 +247,33 @@ ${place.findFields()}`,
     return this.callSlow(buildObject, this.datum(names.map(encodeName)), `[${values.join(", ")}]`);
   }
 
-  /** Compiles the operator's closure over cells, and writes the code that evaluates its arguments into them. */
   private closureOf(call: OperatorCall): Source {
     const { compile } = findOperator(call.operator);
     assert(compile !== undefined, "an operator that parses to a call compiles it");
-    const compiler: Compiler = {
-      context: this.context,
-      collator: this.collator,
-      compile: (node) => this.inCell(node, () => this.operand(call, node)),
-      bind: () => {
-        assert(false, "an operator that defines variables generates its own code");
-      },
-      deferring: () => compiler,
+    return this.overCells(
+      (node) => this.operand(call, node),
+      (compiler) => compile(call, compiler),
+    );
+  }
+
+  /** Calls a closure whose arguments are only cells, which the code that `write` gives has filled beforehand. */
+  private overCells(write: (node: Expression) => Source, build: (compiler: Compiler) => Evaluator): Source {
+    const cells: Source[] = [];
+    const compile = (node: Expression): Evaluator => {
+      const known = this.constantOf(node);
+      if (known) return constant(known.value);
+      const cell: VariableCell = { value: undefined };
+      const name = this.datum(cell);
+      cells.push(name);
+      this.line(`${name}.value = ${write(node)};`);
+      return () => cell.value;
     };
-    return this.callSlow(compile(call, compiler), this.datum(NO_FIELDS));
+    const { context, collator } = this;
+    const compiler: Compiler = { context, collator, compile, bind: refuseVariables, deferring: () => compiler };
+    const result = this.variable(this.callSlow(build(compiler), this.datum(NO_FIELDS)));
+    // A program is kept, and a raw value would keep its whole batch.
+    for (const cell of cells) this.line(`${cell}.value = undefined;`);
+    return result;
   }
 
   private operand(call: OperatorCall, node: Expression): Source {
@@ -266,14 +281,10 @@ ${place.findFields()}`,
     const isMoved = findOperator(call.operator).movesElementsOf?.(call.names?.[position] ?? position, call);
     return isMoved ? this.variable(this.call(elementsOrDecoded, this.value(node, true))) : this.value(node);
   }
+}
 
-  private inCell(node: Expression, write: () => Source): Evaluator {
-    const known = this.constantOf(node);
-    if (known) return constant(known.value);
-    const cell: VariableCell = { value: undefined };
-    this.line(`${this.datum(cell)}.value = ${write()};`);
-    return () => cell.value;
-  }
+function refuseVariables(): never {
+  assert(false, "an operator that defines variables generates its own code");
 }
 
 /** The document, a variable or an element. Where its place is empty, `lazy` has its value. */

@@ -90,5 +90,8 @@ function redactionOnBytes(program: Program, current: VariableCell): BytesChange 
     writer.close(start);
     return true;
   };
-  return (writer, bytes, at) => redact(writer, bytes, at, BsonType.object, at);
+  return (writer, bytes, at) => {
+    redact(writer, bytes, at, BsonType.object, at);
+    current.value = undefined;
+  };
 }

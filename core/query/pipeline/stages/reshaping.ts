@@ -41,8 +41,8 @@ export function compileReshaping(
 function replacementOnBytes(root: Expression, context: QueryContext): BytesChange | undefined {
   const program = generateProgram([root], context, [true]);
   if (!program) return undefined;
-  const values: Result[] = [];
   return (writer, bytes, at) => {
+    const values: Result[] = [undefined];
     program(bytes, at, values);
     const [value] = values;
     if (!hasFields(value) || (context.placeholders && holdsPlaceholders(value))) abandon();

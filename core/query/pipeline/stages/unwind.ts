@@ -4,7 +4,16 @@ import { nameEnd, readInt32, valueSize } from "../../../base/decode.ts";
 import { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
 import { type FieldName, isRaw, rawDocument, rawSize } from "../../../base/raw.ts";
-import { BsonType, type Doc, isDoc, isNullish, type RawValue, typeName, type Value } from "../../../base/values.ts";
+import {
+  BsonType,
+  type Doc,
+  isDoc,
+  isNullish,
+  MAX_DOCUMENT_BYTES,
+  type RawValue,
+  typeName,
+  type Value,
+} from "../../../base/values.ts";
 import { editable } from "../../annotations.ts";
 import { keepsPlace, type QueryContext } from "../../context.ts";
 import { getNested, namesOf, parseFieldPath, pathsOverlap, setNested } from "../../paths.ts";
@@ -97,6 +106,7 @@ class UnwindPass extends BytesPass {
     const { bytes } = this.rows;
     const { names, preservesEmpty, setBoth, setIndex } = this.tools;
     const document = rawDocument(bytes, this.at);
+    if (rawSize(document) > MAX_DOCUMENT_BYTES) return "refused";
     const value = this.locate(document, names);
     if (!isRaw(value, BsonType.array)) {
       if (preservesEmpty || !isNullish(value)) setIndex.write(writer, bytes, this.at, NO_ELEMENT);
