@@ -54,6 +54,8 @@ export interface AggregationPlan {
   readonly merge?: Runner;
 }
 
+const LIMITED_JOIN_BATCH_SIZE = 64;
+
 /** These first stages read no collection. */
 const DATABASE_STAGES = new Set([
   "$documents",
@@ -163,7 +165,7 @@ function splitPlan(
   const merges = split.mergePart.length > 0;
   // A shard may be sent the whole pipeline by one request and its own part by the next, so the part needs another id.
   const request = Object.assign(shardRequestOf(whole, split.shardPart, prepared.id && -prepared.id), {
-    batchSize: merges && whole.batchSize > 0 ? SOURCE_BATCH_SIZE : whole.batchSize,
+    batchSize: merges && whole.batchSize > 0 ? firstBatchSize(split) : whole.batchSize,
     batchBytes: SHARD_BATCH_BYTES,
     mergeSort: shards.length > 1 ? split.mergeSort?.order : undefined,
     withMetadata: merges,
@@ -172,6 +174,12 @@ function splitPlan(
   const stages = prepared.id === undefined ? bind(split.mergePart, parameters) : split.mergePart;
   const merge = merges ? keptRunner(stages, { collator, variables }) : undefined;
   return { ns, route, shards, request, split, merge };
+}
+
+/** A join that a `$limit` follows may need few documents, though only running it can tell how few. */
+function firstBatchSize({ mergePart }: SplitPipeline): number {
+  const joinsFirst = mergePart[0].kind === "lookup" || mergePart[0].kind === "graphLookup";
+  return joinsFirst && mergePart.some(({ kind }) => kind === "limit") ? LIMITED_JOIN_BATCH_SIZE : SOURCE_BATCH_SIZE;
 }
 
 function open(services: QueryServices, operation: Operation, plan: AggregationPlan): MaybePromise<RowSource> {

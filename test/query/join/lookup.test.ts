@@ -198,6 +198,21 @@ describe("with 20 customers and 2,000 orders", () => {
     expect(Object.keys(first)).toEqual(["_id", "r", "later"]);
   });
 
+  test("a range within a key that has many documents is read by the index", async () => {
+    const db = await openShop();
+    await db.collection("orders").updateMany({ _id: { $gt: 5 } }, { $set: { customer: 1 } });
+    const within = [{ $eq: ["$customer", "$$one"] }, { $gt: ["$at", "$$id"] }, { $lt: ["$at", { $add: ["$$id", 3] }] }];
+    const $lookup = {
+      from: "orders",
+      let: { id: "$_id", one: 1 },
+      pipeline: [{ $match: { $expr: { $and: within } } }],
+      as: "r",
+    };
+    const [found, examined] = await examining(db, () => run(db, [{ $skip: 4 }, { $limit: 2 }, { $lookup }]));
+    expect(found.map(({ r }) => r.map(({ at }: Document) => at))).toEqual([[6], [6, 7]]);
+    expect(examined.keys).toBe(1995 + 3);
+  });
+
   test("a list that is no array fails as $in does", async () => {
     const db = await openShop();
     const pipeline = [{ $match: { $expr: { $in: ["$_id", "$$ids"] } } }];

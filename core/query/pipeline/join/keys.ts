@@ -32,6 +32,8 @@ export interface JoinFields {
   forEachKey(rows: EncodedRows, visit: (key: JoinKey, index: number) => void): Sliced<void>;
   /** Returns a filter that passes at least the documents that have one of the keys. */
   filterFor(keys: readonly JoinKey[]): Doc;
+  /** Returns a filter that passes those documents and no others. */
+  exactFilterFor(keys: readonly JoinKey[]): Doc;
 }
 
 /** Reads a path as a filter does, and decodes only the values at its end. */
@@ -50,7 +52,8 @@ export class PathReader {
   values(document: RawValue): Value[] {
     const ends = this.ends(document);
     if (!ends) return valuesAtPath(this.decodeTop(document), this.parts);
-    return ends.length > 1 ? ends.flat() : Array.isArray(ends[0]) ? ends[0] : ends;
+    if (ends.length === 1 && Array.isArray(ends[0])) return ends[0];
+    return ends.some(Array.isArray) ? ends.flat() : ends;
   }
 
   /** Returns the values where the path ends, with arrays whole, or undefined unless every way along it gets there. */
@@ -96,6 +99,7 @@ export function queriedField(path: string, context: QueryContext, mustExist = fa
       if (ends && Array.isArray(key)) for (const element of key) visit(element, index);
     }
   }
+  const filterFor = (keys: readonly JoinKey[]): Doc => anyOf(equalityFilters(path, keys as Value[]));
   return {
     paths: [path],
     *forEachKey({ bytes, count }, visit) {
@@ -104,7 +108,8 @@ export function queriedField(path: string, context: QueryContext, mustExist = fa
         if (shouldPause()) yield;
       }
     },
-    filterFor: (keys) => anyOf(equalityFilters(path, keys as Value[])),
+    filterFor,
+    exactFilterFor: filterFor,
   };
 }
 
@@ -128,7 +133,13 @@ export function evaluatedFields(paths: readonly string[], context: QueryContext)
       const column = (at: number): readonly Result[] => (isCompound ? keys.map((key) => (key as Result[])[at]) : keys);
       return doc({ $and: paths.map((path, at) => evaluatedFilter(path, column(at))) });
     },
+    exactFilterFor: (keys) => anyOf(keys.map((key) => equalityOf(paths, isCompound ? (key as Result[]) : [key]))),
   };
+}
+
+function equalityOf(paths: readonly string[], values: readonly Result[]): Doc {
+  const literals = values.map((value) => (value === undefined ? "$$REMOVE" : doc({ $literal: value })));
+  return doc({ $expr: { $and: paths.map((path, at) => ({ $eq: [`$${path}`, literals[at]] })) } });
 }
 
 function evaluatedFilter(path: string, values: readonly Result[]): Doc {
@@ -166,4 +177,5 @@ export const NO_JOIN_FIELDS: JoinFields = {
     yield;
   },
   filterFor: () => doc(),
+  exactFilterFor: () => doc(),
 };

@@ -3,19 +3,18 @@
 import { readInt32 } from "../../../base/decode.ts";
 import { assert } from "../../../base/errors.ts";
 import { encodeName, rawDocument } from "../../../base/raw.ts";
-import { type Doc, firstName, type Value } from "../../../base/values.ts";
+import type { Doc, Value } from "../../../base/values.ts";
 import type { QueryContext, VariableCell } from "../../context.ts";
-import { noDependencies } from "../../expression/analysis.ts";
+import { readsDocument } from "../../expression/analysis.ts";
 import type { Result } from "../../expression/operands.ts";
 import type { RowEvaluator } from "../../expression/row-evaluator.ts";
-import { conditionDependencies } from "../../filter/analysis.ts";
 import { ListSource } from "../../rows/operators.ts";
 import type { EncodedRows, RowSource, Rows } from "../../rows/rows.ts";
 import { type Sliced, shouldPause } from "../../slicing.ts";
 import type { Runner } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { fullNamespace } from "../options.ts";
-import type { Lookup, Pipeline } from "../stage.ts";
+import type { Clause, Lookup, Pipeline } from "../stage.ts";
 import { parseMatch } from "../stages/filtering.ts";
 import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
 import { openForeign } from "./foreign.ts";
@@ -43,10 +42,11 @@ interface Local {
   values: readonly Result[];
 }
 
-/** A larger collection is asked once for each document, if it has an index for what the filter compares. */
+/** For more candidates than this, the collection is asked once for each document if an index can narrow them. */
 const MAX_FILTERED_DOCUMENTS = 1000;
 /** Tags cost more than they save for fewer documents than this. */
 const MIN_TAGGED_DOCUMENTS = 4;
+const BOUNDING_OPERATORS = new Set(["$eq", "$lt", "$lte", "$gt", "$gte"]);
 const ONLY_NULL: readonly JoinKey[] = [null];
 const NO_VALUES: readonly Result[] = [];
 
@@ -69,6 +69,7 @@ class Matcher {
   private runWithCells: Runner | undefined;
   /** The environment of the sub-pipeline. */
   private readonly inner: PipelineEnvironment;
+  private isFilterIndexed: boolean | undefined;
   private wholePipeline: Pipeline | undefined;
 
   constructor(
@@ -83,8 +84,8 @@ class Matcher {
 
   *joinBatch(rows: EncodedRows, given: Rows): StageSteps {
     const { join, output } = this;
-    const { rest, varies } = this.lookup.stage;
-    this.isUnshared ??= varies === "all" || (yield* this.mayUseIndex());
+    const { on, rest, varies } = this.lookup.stage;
+    this.isUnshared ??= varies === "all" || (!on && (yield* this.hasIndexForFilter()));
     const locals = yield* this.readLocals(rows);
     const tagged = locals.length < MIN_TAGGED_DOCUMENTS ? undefined : this.taggedRows();
     if (!this.isUnshared) yield* this.load(locals);
@@ -102,7 +103,9 @@ class Matcher {
         if (tagged.isFull) yield* this.joinTagged(tagged);
       } else {
         if (tagged?.ownerCount) yield* this.joinTagged(tagged);
-        yield* this.joinAlone(positions ? this.runRest(local, positions) : yield* this.runWhole(local));
+        const runsHere =
+          positions && (positions.length <= MAX_FILTERED_DOCUMENTS || !(yield* this.hasIndexForFilter()));
+        yield* this.joinAlone(runsHere ? this.runRest(local, positions) : yield* this.runWhole(local));
       }
       if (output.isDue) yield output.take();
     }
@@ -202,7 +205,8 @@ class Matcher {
     const { lookup } = this;
     const { shared, on, rest } = lookup.stage;
     this.wholePipeline ??= [...shared, ...rest];
-    const pipeline = on && keys ? [...shared, parseMatch(lookup.fields.filterFor(keys)), ...rest] : this.wholePipeline;
+    const pipeline =
+      on && keys ? [...shared, parseMatch(lookup.fields.exactFilterFor(keys)), ...rest] : this.wholePipeline;
     const foreign = { ...lookup, context: this.contextWith(values), paths: undefined };
     return waitFor(openForeign(foreign, pipeline, this.environment));
   }
@@ -216,15 +220,26 @@ class Matcher {
     return { ...context, variables, cells: undefined };
   }
 
-  /** Returns true if a query for each document, such as one for a range, is likely to beat filtering all of them. */
-  private *mayUseIndex(): StageSteps<boolean> {
+  /** Returns true if an index has a field that `rest` compares, such as by a range, after the fields of the key. */
+  private *hasIndexForFilter(): StageSteps<boolean> {
     const { environment } = this;
     const { collection, shared, on, rest } = this.lookup.stage;
-    if (on || !collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
-    const read = noDependencies();
-    for (const { condition } of rest[0].clauses) if (condition.kind === "expr") conditionDependencies(condition, read);
+    if (this.isFilterIndexed !== undefined) return this.isFilterIndexed;
+    if (!collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
+    if (on && "isList" in on && on.isList) return false;
+    const compared = new Set(rest[0].clauses.flatMap(comparedPaths));
     const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
-    const isRead = (index: Doc): boolean => read.paths.has(firstName(index.get("key") as Doc) as string);
-    return count > MAX_FILTERED_DOCUMENTS && indexes.some(isRead);
+    const nextField = (index: Doc): string =>
+      [...(index.get("key") as Doc).keys()].find((path) => !on?.foreign.includes(path)) ?? "";
+    this.isFilterIndexed = count > MAX_FILTERED_DOCUMENTS && indexes.some((index) => compared.has(nextField(index)));
+    return this.isFilterIndexed;
   }
+}
+
+/** Returns the field that the clause compares with something else, if it is one that bounds an index. */
+function comparedPaths({ condition }: Clause): string[] {
+  const call = condition.kind === "expr" ? condition.expression : undefined;
+  if (call?.kind !== "call" || !BOUNDING_OPERATORS.has(call.operator)) return [];
+  const reading = call.args.filter(readsDocument);
+  return reading.length === 1 && reading[0].kind === "path" ? [reading[0].path] : [];
 }

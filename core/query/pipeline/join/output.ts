@@ -1,8 +1,8 @@
 // Makes the output of a join: each input document's bytes are copied, with those of its matches as one more field.
 import { decode, readInt32 } from "../../../base/decode.ts";
 import { fail } from "../../../base/errors.ts";
-import { decoded } from "../../../base/raw.ts";
-import type { Doc, RawValue, Value } from "../../../base/values.ts";
+import { decoded, rawSize } from "../../../base/raw.ts";
+import { type Doc, RawValue, type Value } from "../../../base/values.ts";
 import { attachMetadata, editable, holdsPlaceholders } from "../../annotations.ts";
 import { pathsOverlap, setNested } from "../../paths.ts";
 import { DocumentEditor } from "../../projection/editor.ts";
@@ -49,13 +49,14 @@ export class JoinOutput {
   private builder = new RowsBuilder();
   /** The results that only a decoded document can stand for, by their positions in the builder. */
   private readonly irregular = new Map<number, Doc>();
+  private irregularBytes = 0;
 
   constructor(private readonly layout: JoinLayout) {}
 
   /** Returns true if the caller should now emit what `take` gives. */
   get isDue(): boolean {
     const { count, writer } = this.builder;
-    return count >= BATCH_DOCUMENTS || writer.length >= SLICE_BYTES || shouldPause();
+    return count >= BATCH_DOCUMENTS || writer.length + this.irregularBytes >= SLICE_BYTES || shouldPause();
   }
 
   /** `input` is the encoded form of the leading rows of `given`. */
@@ -78,8 +79,13 @@ export class JoinOutput {
     else if (this.matchCount === 0 && unwind.preservesEmpty) this.write(undefined);
     this.matches = [];
     this.matchCount = this.matchBytes = 0;
-    this.index++;
-    this.at += readInt32(this.input.bytes, this.at);
+    this.advance();
+  }
+
+  /** Ends a document whose matches are an array already. */
+  endDocumentWith(matches: RawValue): void {
+    this.write(matches);
+    this.advance();
   }
 
   take(): Rows {
@@ -89,7 +95,13 @@ export class JoinOutput {
     if (this.irregular.size === 0) return rows;
     const documents = rows.documents().map((document, at) => this.irregular.get(at) ?? document);
     this.irregular.clear();
+    this.irregularBytes = 0;
     return new DecodedRows(documents);
+  }
+
+  private advance(): void {
+    this.index++;
+    this.at += readInt32(this.input.bytes, this.at);
   }
 
   private hold(match: RawValue): void {
@@ -104,12 +116,14 @@ export class JoinOutput {
     const { editor, unwind, keepsPlace } = this.layout;
     if (!editor || this.originals || (value === undefined && keepsPlace)) {
       this.irregular.set(builder.count, this.decodedResult(decoded(value), position));
+      this.irregularBytes +=
+        readInt32(input.bytes, this.at) + (value instanceof RawValue ? rawSize(value) : this.matchBytes);
       builder.writer.document(NO_FIELDS);
     } else {
       const values = unwind?.indexPath ? [value, position === undefined ? null : BigInt(position)] : [value];
       editor.write(builder.writer, input.bytes, this.at, values);
     }
-    builder.endRow(undefined, undefined, input.metadata.at(index));
+    builder.endRow(undefined, undefined, input.metadata.length > 0 ? input.metadata[index] : undefined);
   }
 
   private decodedResult(value: Value | undefined, position: number | undefined): Doc {
