@@ -76,14 +76,14 @@ export class ColumnSet {
   }
 
   /** If there is no free place, the column that has gone unused the longest gives up its own. */
-  addColumn(name: Bytes, entryLimit: u32): Column {
+  addColumn(name: Bytes): Column {
     let index = 0;
     while (index < this.columnLimit && this.columnAt(index)) index++;
     if (index == MOST_COLUMNS) {
       index = (this.oldestColumn(true) as Column).index;
       this.dropColumn(index);
     }
-    const column = new Column(index, entryLimit, this.writes);
+    const column = new Column(index, this.writes);
     column.name.assign(name.start, name.length);
     this.columns.padTo((index + 1) * 4);
     store<Column>(this.columns.start + (index as usize) * 4, column);

@@ -1,6 +1,6 @@
 // One path of a collection, as its vectors know it: the dictionary that their codes refer to.
 import { Bytes } from "../base/bytes";
-import { equalBytes, release } from "../base/memory";
+import { release } from "../base/memory";
 import { Dictionary } from "../bson/dictionary";
 import { Kind, SCALAR_BYTES, Scalar, UNSURE } from "../bson/scalar";
 import { ARRAY, Field, fieldOf, fieldType, fieldValue, findField, OBJECT, STRING, valueSize } from "../bson/walk";
@@ -9,9 +9,15 @@ import { Vector } from "./vector";
 
 /** A longer value stays in its document. */
 const MOST_VALUE_BYTES: usize = 160;
-/** A dictionary doubles in one step, which must not hold the event loop. */
-export const MOST_ENTRIES: u32 = 1 << 20;
-const MOST_DICTIONARY_BYTES: usize = 48 << 20;
+/** A dictionary's hash table doubles in one step, which must not hold the event loop. */
+const MOST_ENTRIES: u64 = 2 << 20;
+const LEAST_ENTRIES: u64 = 1024;
+/**
+ * A filter gains little from looking up values that hardly repeat. So once a path that is only filtered has one distinct
+ * value for this many documents, the others are just copied.
+ */
+const DOCUMENTS_PER_FILTERED_ENTRY: u64 = 16;
+const MOST_DICTIONARY_BYTES: usize = 96 << 20;
 /** A column is judged by at least this many values. */
 const JUDGED_VALUES: u64 = 128;
 const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
@@ -31,21 +37,43 @@ export class Column {
   isDeclined: bool = false;
   /** Whether every entry of the dictionary is a string. */
   hasOnlyStrings: bool = true;
+  private wasGrouped: bool = false;
   private dictionary: Dictionary = new Dictionary();
   private dictionaryBytes: usize = 0;
   private storedCount: u64 = 0;
   private unsureCount: u64 = 0;
-  /** Neighbours often have the same value. This is the entry that was stored last, or -1. */
-  private lastEntry: i32 = -1;
+  /** The code of the entry that was stored last, or zero. */
+  private lastCode: u32 = 0;
+  /** The most entries that its dictionary takes, and how many of those are looked up before they are added. */
+  private entryLimit: u32 = 0;
+  private distinctLimit: u32 = 0;
 
   constructor(
     /** Its place among the vectors of a block. */
     public index: i32,
-    /** The most entries that its dictionary takes. */
-    public entryLimit: u32,
     /** The collection's count of writes when it was made. */
     public birth: u64,
   ) {}
+
+  /** Whether a value may have several codes, because the dictionary has stopped looking values up. */
+  get hasRepeats(): bool {
+    return this.dictionary.count >= this.distinctLimit;
+  }
+
+  /** Raises its limits to suit a collection of that many documents. The dictionary keeps values that were replaced. */
+  fit(documents: u64, isGrouped: bool): void {
+    const entryLimit = min<u64>(documents * 2 + LEAST_ENTRIES, MOST_ENTRIES) as u32;
+    const distinct = isGrouped ? entryLimit : (max(documents / DOCUMENTS_PER_FILTERED_ENTRY, LEAST_ENTRIES) as u32);
+    if (this.entryLimit == 0 || !this.hasRepeats) this.distinctLimit = max(this.distinctLimit, distinct);
+    this.entryLimit = max(this.entryLimit, entryLimit);
+    if (isGrouped) this.wasGrouped = true;
+  }
+
+  /** Whether it would be better made again: for a group's key, or because the documents may be quite different by now. */
+  isOutdated(documents: u64, writes: u64, isGrouped: bool): bool {
+    if (this.isDeclined || this.isFull) return writes - this.birth > documents / 2;
+    return isGrouped && !this.wasGrouped && this.hasRepeats;
+  }
 
   get isWorthless(): bool {
     return this.storedCount >= JUDGED_VALUES && this.unsureCount * 4 > this.storedCount;
@@ -66,20 +94,20 @@ export class Column {
   @inline
   store(vector: Vector, row: i32, field: Field): void {
     scalar.setField(field);
-    const code: u32 = scalar.kind == Kind.Boxed ? this.codeOf(field) : scalar.kind;
+    const code: u32 = scalar.kind == Kind.Boxed ? this.codeOf(field, vector.codeAt(row)) : scalar.kind;
     this.storedCount++;
     if (code == Kind.Unsure) this.unsureCount++;
     vector.set(row, code, scalar.number);
   }
 
-  /** Sets the scalar to the value of a code that is no number or date. It is good until a value is stored. */
+  /** Sets the scalar to the value of a code that is no number or date. */
   @inline
   decode(into: Scalar, code: u32): void {
     if (code >= (Kind.Boxed as u32)) into.setBoxed(this.dictionary.fieldAt(code - Kind.Boxed));
     else into.kind = min(code as Kind, Kind.Unsure);
   }
 
-  /** Sets the scalar to the row's value. It is good until a value is stored. */
+  /** Sets the scalar to the row's value. */
   @inline
   read(into: Scalar, vector: Vector, row: i32): void {
     if (vector.numbers != 0) into.number = vector.numberAt(row);
@@ -99,23 +127,26 @@ export class Column {
     release(this);
   }
 
-  private codeOf(field: Field): u32 {
+  private get isFull(): bool {
+    return this.dictionary.count >= this.entryLimit || this.dictionaryBytes >= MOST_DICTIONARY_BYTES;
+  }
+
+  /** `oldCode` is what the row had. */
+  private codeOf(field: Field, oldCode: u32): u32 {
     const dictionary = this.dictionary;
     const type = fieldType(field);
-    const size = valueSize(type, fieldValue(field));
+    const value = fieldValue(field);
+    const size = valueSize(type, value);
     if (size > MOST_VALUE_BYTES) return Kind.Unsure;
-    if (this.lastEntry >= 0) {
-      const last = dictionary.fieldAt(this.lastEntry);
-      if (fieldType(last) == type && equalBytes(fieldValue(last), fieldValue(field), size)) {
-        return Kind.Boxed + this.lastEntry;
-      }
-    }
+    // A write seldom changes this path, and neighbours often have the same value.
+    const likely = oldCode >= (Kind.Boxed as u32) ? oldCode : this.lastCode;
+    if (likely != 0 && dictionary.holds(likely - Kind.Boxed, type, value, size)) return likely;
     const count = dictionary.count;
-    const mayAdd = count < this.entryLimit && this.dictionaryBytes < MOST_DICTIONARY_BYTES;
-    const entry = dictionary.indexOf(type, fieldValue(field), size, mayAdd);
-    this.lastEntry = entry;
-    if (entry == (count as i32)) this.noteEntry(type);
-    return entry < 0 ? Kind.Unsure : Kind.Boxed + entry;
+    if (this.isFull) return Kind.Unsure;
+    const entry = this.hasRepeats ? dictionary.append(type, value, size) : dictionary.intern(type, value, size);
+    if (entry == count) this.noteEntry(type);
+    this.lastCode = Kind.Boxed + entry;
+    return this.lastCode;
   }
 
   private noteEntry(type: u32): void {

@@ -3,7 +3,7 @@
 // sixteen at a time.
 import { Bytes } from "../base/bytes";
 import { List, Program } from "../base/program";
-import { DATE_KINDS, isNumberOrDate, Kind, NUMBER_KINDS, SCALAR_BYTES, Scalar, scalarAt } from "../bson/scalar";
+import { DATE_KINDS, Kind, NUMBER_KINDS, SCALAR_BYTES, Scalar, scalarAt } from "../bson/scalar";
 import { MAYBE, NO, Test, YES } from "../scan/predicate";
 import { TestKind } from "../shared";
 import { Column } from "./column";
@@ -14,6 +14,8 @@ import { Vector } from "./vector";
 
 /** In place of a verdict, this says that the row's number decides. */
 const BY_NUMBER: u8 = 3;
+/** This stands for the verdict of a code that no selected row has had yet. */
+const UNTESTED: u8 = 4;
 /** A test that has no interval remembers its verdicts on recent numbers: in each slot an f64, its kind, and the verdict. */
 const RECENT_BITS: u64 = 9;
 const RECENT_SLOT_BYTES: usize = 16;
@@ -31,8 +33,10 @@ export class VectorTest {
   private children: List<VectorTest>;
   private expression: VectorOperand;
   private source: Source;
-  /** A verdict for each code that has been met. */
+  /** A verdict for each code. */
   private byCode: Bytes;
+  /** The codes below this one have all been tested. */
+  private testedCodes: u32;
   private recent: Bytes;
 
   static of(program: Program, test: Test, sources: Sources): VectorTest {
@@ -42,7 +46,7 @@ export class VectorTest {
     node.children = List.of<VectorTest>(program, test.kind < TestKind.exists ? test.children.length : 0);
     for (let i = 0; i < node.children.length; i++) {
       node.children.set(i, VectorTest.of(program, test.children.at(i), sources));
-      node.registers = max(node.registers, node.children.at(i).registers + min(i, 1));
+      node.registers = max(node.registers, node.children.at(i).registers + 2 * min(i, 1));
     }
     if (test.kind == TestKind.expression) {
       node.expression = VectorOperand.of(program, test.expression, sources, false);
@@ -59,7 +63,7 @@ export class VectorTest {
   reset(): void {
     for (let i = 0; i < this.children.length; i++) this.children.at(i).reset();
     if (this.test.kind < TestKind.exists) return;
-    this.byCode.clear();
+    this.forgetCodes();
     this.recent.clear();
   }
 
@@ -80,20 +84,33 @@ export class VectorTest {
     }
   }
 
+  /** A child that works row by row gets only the rows that the earlier ones have left open. */
   private combine(rows: Selection, end: usize, register: i32): void {
-    const isAnd = this.test.kind == TestKind.and;
+    const decisive = this.test.kind == TestKind.and ? NO : YES;
     const out = registerAt(register);
-    const others = registerAt(register + 1);
-    if (this.children.length == 0) memory.fill(out, (isAnd ? YES : NO) as u8, end);
+    const open = changetype<Selection>(registerAt(register + 1));
+    const others = registerAt(register + 2);
+    if (this.children.length == 0) memory.fill(out, (YES - decisive) as u8, end);
     else this.children.at(0).evaluate(rows, end, register);
     for (let i = 1; i < this.children.length; i++) {
-      this.children.at(i).evaluate(rows, end, register + 1);
+      const child = this.children.at(i);
+      const narrows = child.worksRowByRow;
+      if (narrows) open.selectUnlike(rows, out, decisive as u8);
+      child.evaluate(narrows ? open : rows, end, register + 2);
       for (let at: usize = 0; at < end; at += 16) {
         const own = v128.load(out + at);
-        const other = v128.load(others + at);
-        v128.store(out + at, isAnd ? i8x16.min_u(own, other) : i8x16.max_u(own, other));
+        // A row that was not selected has no proper verdict.
+        const other = i8x16.min_u(v128.load(others + at), i8x16.splat(YES as i8));
+        v128.store(out + at, decisive == NO ? i8x16.min_u(own, other) : i8x16.max_u(own, other));
       }
     }
+  }
+
+  private get worksRowByRow(): bool {
+    if (this.test.kind == TestKind.expression) return true;
+    for (let i = 0; i < this.children.length; i++) if (this.children.at(i).worksRowByRow) return true;
+    if (this.test.kind < TestKind.exists || !this.source.column) return false;
+    return this.source.vector.isWide || (this.source.vector.numbers != 0 && this.test.intervalKinds == 0);
   }
 
   private testExpression(rows: Selection, register: i32): void {
@@ -109,23 +126,47 @@ export class VectorTest {
   private testPath(rows: Selection, out: usize, end: usize): void {
     const test = this.test;
     const vector = this.source.vector;
-    this.learnCodes(vector.highestCode);
+    if (this.source.hasNewCodes()) this.forgetCodes();
+    this.addCodes(vector.highestCode);
     const comparesNumbers = this.settleNumbers(vector);
-    if (vector.isWide) lookUpWide(out, end, vector.codes, this.byCode.start);
-    else lookUp(out, end, vector.codes, this.byCode.start, vector.highestCode);
+    if (vector.isWide) this.testEntries(rows, out, vector.codes);
+    else {
+      for (; this.testedCodes <= vector.highestCode; this.testedCodes++) this.verdictOf(this.testedCodes);
+      lookUp(out, end, vector.codes, this.byCode.start, vector.highestCode);
+    }
     if (!comparesNumbers) return;
     if (test.intervalKinds != 0) testInterval(out, end, vector.numbers, test.low, test.high);
     else this.testNumbers(rows, out, vector);
   }
 
-  private learnCodes(highestCode: u32): void {
-    const byCode = this.byCode;
-    if (this.source.hasNewCodes()) byCode.length = 0;
-    for (let code = byCode.length as u32; code <= highestCode; code++) {
-      (this.source.column as Column).decode(scalar, code);
-      const isKnown = scalar.kind != Kind.Unsure && !isNumberOrDate(scalar.kind);
-      byCode.push<u8>((isKnown ? this.test.testEnd(scalar.toField(ROOM)) : MAYBE) as u8);
-      testsRun++;
+  private forgetCodes(): void {
+    this.byCode.clear();
+    this.testedCodes = 0;
+  }
+
+  private addCodes(highestCode: u32): void {
+    const count = (highestCode + 1 - (this.byCode.length as u32)) as i32;
+    if (count > 0) memory.fill(this.byCode.extend(count), UNTESTED, count);
+  }
+
+  @inline
+  private verdictOf(code: u32): u8 {
+    const verdict = load<u8>(this.byCode.start + code);
+    return verdict == UNTESTED ? this.testCode(code) : verdict;
+  }
+
+  private testCode(code: u32): u8 {
+    changetype<Column>(this.source.column).decode(scalar, code);
+    const verdict = (scalar.kind == Kind.Unsure ? MAYBE : this.test.testEnd(scalar.toField(ROOM))) as u8;
+    store<u8>(this.byCode.start + code, verdict);
+    testsRun++;
+    return verdict;
+  }
+
+  private testEntries(rows: Selection, out: usize, codes: usize): void {
+    for (let i = 0, count = rows.count; i < count; i++) {
+      const row = rows.at(i) as usize;
+      store<u8>(out + row, this.verdictOf(load<u32>(codes + row * 4)));
     }
   }
 
@@ -178,10 +219,6 @@ function lookUp(out: usize, end: usize, codes: usize, verdicts: usize, highestCo
       v128.store(out + at, v128.or(v128.load(out + at), found));
     }
   }
-}
-
-function lookUpWide(out: usize, end: usize, codes: usize, verdicts: usize): void {
-  for (let at: usize = 0; at < end; at++) store<u8>(out + at, load<u8>(verdicts + load<usize>(codes + at * 4)));
 }
 
 /** Returns a lane of ones for each of four numbers that is within the closed interval. */

@@ -37,9 +37,14 @@ export class Selection {
     this.count = ((out - start) / 2) as i32;
   }
 
-  /** Leaves out the rows from that one on. */
-  cut(row: i32): void {
-    while (this.count > 0 && this.at(this.count - 1) >= row) this.count--;
+  /** Selects those of the other rows whose byte in the mask is not that one. */
+  selectUnlike(rows: Selection, mask: usize, byte: u8): void {
+    let count = 0;
+    for (let i = 0, end = rows.count; i < end; i++) {
+      store<u16>(changetype<usize>(this) + (count as usize) * 2, rows.at(i) as u16, 4);
+      count += (load<u8>(mask + (rows.at(i) as usize)) != byte) as i32;
+    }
+    this.count = count;
   }
 }
 

@@ -4,17 +4,11 @@ import { lengthOf, Program } from "../base/program";
 import { Path } from "../bson/fields";
 import { Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
 import { BYTES_PER_WORK } from "../scan/work";
-import { Column, MOST_ENTRIES } from "./column";
+import { Column } from "./column";
 import { Block, ColumnSet } from "./column-set";
 import { markUsed } from "./registry";
 import { Vector } from "./vector";
 
-/**
- * A filter gains little from a path whose values hardly repeat, so its dictionary may have one entry for this many
- * documents. That of a group's key may have one for each.
- */
-const DOCUMENTS_PER_FILTERED_ENTRY: u64 = 8;
-const LEAST_ENTRIES: u64 = 1024;
 const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 
 @unmanaged
@@ -42,19 +36,14 @@ export class Source {
 
   /** Finds or makes its column, for a collection of that many documents. Returns false if it has none. */
   attach(set: ColumnSet, documents: u64): bool {
-    const wanted = max(LEAST_ENTRIES, this.isGrouped ? documents * 2 : documents / DOCUMENTS_PER_FILTERED_ENTRY);
-    const entryLimit = min<u64>(wanted, MOST_ENTRIES) as u32;
     let column = set.findColumn(this.name);
-    if (column) {
-      if (!column.isDeclined && column.isWorthless) set.decline(column);
-      // It gets another chance once it may be much larger, or the documents may be quite different.
-      if (column.isDeclined && (entryLimit > 2 * column.entryLimit || set.writes - column.birth > documents)) {
-        set.dropColumn(column.index);
-        column = null;
-      }
+    if (column && !column.isDeclined && column.isWorthless) set.decline(column);
+    if (column && column.isOutdated(documents, set.writes, this.isGrouped)) {
+      set.dropColumn(column.index);
+      column = null;
     }
-    if (!column) column = set.addColumn(this.name, entryLimit);
-    if (!column.isDeclined) column.entryLimit = max(column.entryLimit, entryLimit);
+    if (!column) column = set.addColumn(this.name);
+    if (!column.isDeclined) column.fit(documents, this.isGrouped);
     markUsed(column);
     this.column = column.isDeclined ? null : column;
     return !column.isDeclined;

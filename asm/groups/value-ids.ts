@@ -48,7 +48,7 @@ export class ValueIds {
     this.byCode.clear();
   }
 
-  /** Returns the string of that id. The result is good until a value is added. */
+  /** Returns the string of that id. */
   stringAt(id: u32): Field {
     return this.dictionary.fieldAt(id);
   }
@@ -87,7 +87,7 @@ export class ValueIds {
 
   private intern(type: u32, value: usize, size: usize): u32 {
     const count = this.dictionary.count;
-    const id = this.dictionary.indexOf(type, value, size, true) as u32;
+    const id = this.dictionary.intern(type, value, size);
     if (id == count) this.share.add(VALUE_BYTES + size);
     return id;
   }
