@@ -20,6 +20,7 @@ import {
   TINY,
   timeOf,
   write,
+  YEAR_START,
 } from "./shape.ts";
 
 const STATUSES = ["done", "done", "done", "done", "sent", "paid", "open", "void"];
@@ -84,6 +85,11 @@ async function loadOthers({ db, size, random }: Context): Promise<void> {
 
 function join(from: string, localField: string, as: string, foreignField = "_id"): Document {
   return { $lookup: { from, localField, foreignField, as } };
+}
+
+function ages(context: Context, today: Date): Document[] {
+  const days = { $dateDiff: { startDate: "$placedAt", endDate: today, unit: "day" } };
+  return [{ $match: { "customer.id": anyCustomer(context) } }, { $project: { days } }];
 }
 
 /** An aggregate on one of the small collections. */
@@ -349,6 +355,46 @@ const PIPELINES: Shape[] = [
   ]),
 ];
 
+/** These have constants elsewhere than in a filter's comparisons. */
+const CONSTANTS: Shape[] = [
+  find("a prefix pattern on an index", ({ random }) => [{ tags: new RegExp(`^${anyTag(random)}`) }, { limit: 10 }], {
+    ...TINY,
+    properties: (found) => found.length,
+  }),
+  find("a key and a fixed pattern", (c) => [{ "customer.id": anyCustomer(c), note: /^ba/i }], TINY),
+  find("a key and $expr", (c) => [{ "customer.id": anyCustomer(c), $expr: { $gt: [{ $size: "$items" }, 2] } }], TINY),
+  find(
+    "a key and a computed projection",
+    (c) => [{ "customer.id": anyCustomer(c) }, { projection: { lines: { $size: "$items" }, tags: { $slice: 1 } } }],
+    TINY,
+  ),
+  aggregate("a small pipeline with a fixed date", (c) => ages(c, new Date(YEAR_START)), TINY),
+  aggregate("a small pipeline with a changing date", (c) => ages(c, anyPeriod(c, 1).$lt), TINY),
+  aggregate(
+    "a small pipeline with a later filter",
+    (c) => [
+      { $match: { "customer.id": anyCustomer(c) } },
+      { $unwind: "$items" },
+      { $match: { "items.price": { $gt: c.random.price(200) } } },
+      { $project: { items: 1 } },
+    ],
+    TINY,
+  ),
+  aggregate(
+    "a page and its total by $facet",
+    (c) => [
+      { $match: { "customer.id": anyCustomer(c) } },
+      {
+        $facet: {
+          total: [{ $count: "n" }],
+          page: [{ $sort: { total: -1, _id: 1 } }, { $skip: 5 * c.random.below(3) }, { $limit: 5 }],
+        },
+      },
+    ],
+    TINY,
+  ),
+];
+
 const JOINS: Shape[] = [
   aggregate(
     "$lookup for one document",
@@ -544,5 +590,5 @@ export const NESTED: DataSet = {
   indexes: [{ key: { "customer.id": 1, placedAt: -1 } }, { key: { status: 1, total: 1 } }, { key: { tags: 1 } }],
   document,
   loadOthers,
-  shapes: [...FINDS, ...PIPELINES, ...JOINS, ...WRITES],
+  shapes: [...FINDS, ...PIPELINES, ...CONSTANTS, ...JOINS, ...WRITES],
 };
