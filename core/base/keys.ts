@@ -84,16 +84,20 @@ export class KeyWriter {
   }
 }
 
+const spellLength = (length: number): string =>
+  String.fromCharCode(length & 0xff, (length >> 8) & 0xff, (length >> 16) & 0xff, length >> 24);
+const SHORT_LENGTHS: string[] = [];
+
+/** The runtime joins and copies strings several times as fast as a loop over their characters. */
 export function packKeys(keys: readonly Key[]): PackedKeys {
-  let size = 0;
-  for (let i = 0; i < keys.length; i++) size += 4 + keys[i].length;
-  const packed = Buffer.allocUnsafe(size);
-  for (let i = 0, at = 0; i < keys.length; i++) {
-    const key = keys[i];
-    for (let shift = 0; shift < 32; shift += 8) packed[at++] = key.length >> shift;
-    for (let j = 0; j < key.length; j++) packed[at++] = key.charCodeAt(j);
+  const parts = new Array<string>(2 * keys.length);
+  for (let i = 0; i < keys.length; i++) {
+    const { length } = keys[i];
+    if (length < 256) SHORT_LENGTHS[length] ??= spellLength(length);
+    parts[2 * i] = SHORT_LENGTHS[length] ?? spellLength(length);
+    parts[2 * i + 1] = keys[i];
   }
-  return packed;
+  return Buffer.from(parts.join(""), "latin1");
 }
 
 export function unpackKeys(packed: PackedKeys): Key[] {

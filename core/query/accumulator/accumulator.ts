@@ -1,6 +1,7 @@
 // What `$group`, the bucket stages and windows know of an accumulator.
 import { fail } from "../../base/errors.ts";
-import type { Value } from "../../base/values.ts";
+import { decoded } from "../../base/raw.ts";
+import { type Doc, isDoc, type Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import { compileExpression } from "../expression/compile.ts";
 import { compileNamed, type Evaluator, type OperandShape, singleShape } from "../expression/operator.ts";
@@ -37,6 +38,7 @@ export interface CompiledAccumulator {
   readonly input: RowInput;
   /** True if it only keeps values, so that its inputs, states and results may be lazy (base/raw.ts). */
   readonly keepsLazy?: boolean;
+  /** The `_id` may be lazy. */
   create(meter: MemoryMeter, groupId: Value): Accumulator;
 }
 
@@ -72,6 +74,12 @@ export function compileArguments(call: OperatorCall, context: QueryContext): Rec
 /** Returns the input that is a named argument, which the call must have. */
 export function namedInput(call: OperatorCall, name: string, isLazy = false): RowInput {
   return inputOf(argumentOf(call, name) as Expression, isLazy);
+}
+
+/** Returns the document on which an argument that may depend on a group's `_id` is evaluated. */
+export function fieldsOfId(groupId: Value): Doc {
+  const id = decoded(groupId);
+  return isDoc(id) ? id : new Map();
 }
 
 export function requireEmptyOperand(operand: Value, name: string, code: "TypeMismatch" | number): void {

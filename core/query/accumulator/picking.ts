@@ -18,6 +18,7 @@ import {
   type AccumulatorOperator,
   type AccumulatorTable,
   compileArguments,
+  fieldsOfId,
   type MemoryMeter,
   namedInput,
   ofExpression,
@@ -168,7 +169,7 @@ function compileCount(n: Evaluator, name: string): (groupId: Value) => number {
     const count = expectInteger(value, 5787902, `${name}'s 'n'`);
     return count > 0 ? count : fail(5787908, `${name}'s 'n' must be greater than 0, but is ${count}`);
   };
-  if (!n.constant) return (groupId) => checked(n(isDoc(groupId) ? groupId : new Map()));
+  if (!n.constant) return (groupId) => checked(n(fieldsOfId(groupId)));
   const count = checked(n.constant.value);
   return () => count;
 }

@@ -2,11 +2,13 @@
 // one call into the sandbox handles much of it.
 
 import { fail } from "../../base/errors.ts";
+import { decoded } from "../../base/raw.ts";
 import { isDoc, type Value } from "../../base/values.ts";
 import {
   type Accumulator,
   type AccumulatorOperator,
   compileArguments,
+  fieldsOfId,
   type MemoryMeter,
   namedInput,
 } from "../accumulator/accumulator.ts";
@@ -120,7 +122,7 @@ export const scriptedAccumulator: AccumulatorOperator = {
     return {
       input: namedInput(call, "accumulateArgs"),
       create(meter, groupId) {
-        const given = initArgs(isDoc(groupId) ? groupId : new Map());
+        const given = initArgs(fieldsOfId(groupId));
         return new ScriptedAccumulator(session, functions, expectArray(given, 4544711, "initArgs"), meter);
       },
     };
@@ -178,7 +180,7 @@ export const scriptedReducer: AccumulatorOperator = {
       input: mapInput(namedInput(call, "data"), (pair) =>
         isDoc(pair) ? pair.get("v") : fail(31251, `The data of ${call.operator} must be a document of 'k' and 'v'`),
       ),
-      create: (meter, key) => new Reducer(session, source, key, meter),
+      create: (meter, key) => new Reducer(session, source, decoded(key), meter),
     };
   },
   runsJavaScript: true,

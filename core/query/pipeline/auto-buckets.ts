@@ -4,7 +4,7 @@ import { compareValues, valuesEqual } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { formatValue } from "../../base/format.ts";
 import { encodeName } from "../../base/raw.ts";
-import { type Doc, doc, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
+import { doc, isNumeric, type Numeric, toNumber, type Value } from "../../base/values.ts";
 import { type AccumulatedField, compileAccumulatedField, ORDERLESS } from "../accumulator/operators.ts";
 import type { QueryContext } from "../context.ts";
 import type { Result } from "../expression/operands.ts";
@@ -139,9 +139,8 @@ function* fillBuckets(sorter: Sorter, buckets: AutoBuckets, settings: MemorySett
     const max = byPlace
       ? yield* takeBucketInOrder(entries, size, buckets, table, new Sorter(settings))
       : yield* takeBucket(entries, size, buckets, (rows) => table.add(rows));
-    table.ids[0] = doc({ min, max });
+    yield* table.rows("result", doc({ min, max }));
     min = max;
-    yield* table.rows("result");
   }
 }
 
@@ -198,7 +197,7 @@ export function compileBucketAuto(stage: StageOf<"bucketAuto">, context: QueryCo
     round,
     context,
     keys: new RowInputs([inputOf(key)], context),
-    grouping: new Grouping({ input: inputOf(constantOf(null)), idOf: (): Doc => new Map() }, fields, context),
+    grouping: new Grouping(constantOf(null), fields, context),
     byPlace: keepsPlace ? sortingBy(pathOf(PLACE)) : undefined,
   };
   return (input, environment) => {

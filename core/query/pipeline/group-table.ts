@@ -1,27 +1,20 @@
 // The groups that are in memory: a hash table of their keys, and their accumulators.
 import type { Collator } from "../../base/compare.ts";
-import { encodeName } from "../../base/raw.ts";
-import type { Value } from "../../base/values.ts";
+import { BsonWriter } from "../../base/encode.ts";
+import { afterKey, KeyWriter, type PackedKeys } from "../../base/keys.ts";
+import { encodeName, lazyValue } from "../../base/raw.ts";
+import { BsonType, UNDEFINED, type Value } from "../../base/values.ts";
 import type { Accumulator, MemoryMeter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/operators.ts";
-import { ValueIndex } from "../accumulator/value-index.ts";
 import type { QueryContext } from "../context.ts";
 import type { Result } from "../expression/operands.ts";
-import { inputOf, type RowInput, RowInputs } from "../expression/row-inputs.ts";
+import { inputOf, RowInputs } from "../expression/row-inputs.ts";
 import { constantOf, type Expression, pathOf } from "../expression/tree.ts";
 import { EncodedRows, type Rows, RowsBuilder, SLICE_BYTES } from "../rows/rows.ts";
 import { forEachSliced, mapSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { heapSize } from "../spill/budget.ts";
+import { KeyIndex } from "./key-index.ts";
 import { BATCH_DOCUMENTS } from "./source.ts";
 
-export interface GroupKey {
-  /** The value that tells groups apart, where missing counts as null. An array may be used again for the next row. */
-  readonly input: RowInput;
-  /** Returns a new group's `_id`. */
-  idOf(key: Value): Value;
-}
-
-const GROUP_BYTES = 48;
 const ACCUMULATOR_BYTES = 64;
 /** Batches are kept alive by lazy values until they take this much more than the groups do. */
 const MAX_WASTED_BYTES = 4 * 1024 * 1024;
@@ -29,20 +22,29 @@ const ID_NAME = encodeName("_id");
 
 /** A `$group` that is ready to run. */
 export class Grouping {
-  /** Reads a row's key, and then the input of each accumulator. */
+  /** Reads the parts of a row's key, and then the input of each accumulator. */
   readonly inputs: RowInputs;
+  readonly partCount: number;
+  /** An `_id` object is grouped by the values of its fields, and is built only once for each group. */
+  readonly partNames: Buffer[] | undefined;
+  readonly isConstant: boolean;
   readonly names: Buffer[];
   readonly keepsLazy: boolean;
   readonly collator: Collator | undefined;
 
   constructor(
-    readonly key: GroupKey,
+    key: Expression,
     readonly fields: readonly AccumulatedField[],
     private readonly context: QueryContext,
     /** The input is partial groups, whose fields hold accumulators' states. */
     readonly merges = false,
   ) {
-    this.inputs = new RowInputs([key.input, ...fields.map(({ input }) => input)], context);
+    const isObject = key.kind === "object" && key.args.length > 0;
+    const parts = (isObject ? key.args : [key]).map((part) => inputOf(part, true));
+    this.inputs = new RowInputs([...parts, ...fields.map(({ input }) => input)], context);
+    this.partCount = parts.length;
+    this.partNames = isObject ? key.names.map(encodeName) : undefined;
+    this.isConstant = key.kind === "constant";
     this.names = fields.map(({ name }) => encodeName(name));
     this.keepsLazy = fields.some(({ keepsLazy }) => keepsLazy);
     this.collator = context.collator;
@@ -51,7 +53,7 @@ export class Grouping {
   /** Returns the grouping that finishes the partial groups of these fields. */
   static merging(fields: readonly AccumulatedField[], context: QueryContext): Grouping {
     const ofStates = fields.map((field) => ({ ...field, input: inputOf(fieldNamed(field.name), field.keepsLazy) }));
-    return new Grouping({ input: inputOf(pathOf("_id")), idOf: (key) => key }, ofStates, context, true);
+    return new Grouping(pathOf("_id"), ofStates, context, true);
   }
 
   merging(): Grouping {
@@ -66,38 +68,35 @@ function fieldNamed(name: string): Expression {
 }
 
 export class GroupTable {
-  readonly ids: Value[] = [];
   rowCount = 0;
   /** The size of the batches that the accumulators' lazy values may point into. */
   pinnedBytes = 0;
+  readonly index = new KeyIndex();
   private readonly meter: MemoryMeter = { bytes: 0 };
-  private readonly index: ValueIndex;
+  /** Each group's `_id` field as BSON, with where each starts and where the last one ends. */
+  private readonly ids = new BsonWriter(256);
+  private readonly idStarts = [0];
   /** For each field, the accumulator of each group. */
   private readonly columns: Accumulator[][];
 
   constructor(private readonly grouping: Grouping) {
-    this.index = new ValueIndex(grouping.collator);
     this.columns = grouping.fields.map(() => []);
   }
 
   get bytes(): number {
-    return this.meter.bytes;
+    const { meter, index, ids, columns } = this;
+    return meter.bytes + index.bytes + ids.length + index.size * (8 + columns.length * ACCUMULATOR_BYTES);
   }
 
   /** Reads all of the rows first, and then feeds one field at a time, since an accumulator may suspend its evaluation. */
   *add(rows: Rows): Sliced<void> {
-    const { columns, ids } = this;
-    const { fields, merges, keepsLazy } = this.grouping;
-    const known = ids.length;
-    const groups = new Array<number>(rows.count);
-    const inputs = fields.map(() => new Array<Result>(rows.count));
-    yield* this.grouping.inputs.forEach(rows, (values, row) => {
-      groups[row] = this.groupOf(values[0] ?? null);
-      for (let i = 0; i < inputs.length; i++) inputs[i][row] = values[i + 1];
-    });
-    const newIds = ids.slice(known);
+    const { fields, merges, keepsLazy, partCount } = this.grouping;
+    const inputs = Array.from({ length: partCount + fields.length }, () => new Array<Result>(rows.count));
+    const keys = yield* this.read(rows, inputs);
+    const newIds: Value[] = [];
+    const groups = this.findGroups(keys, inputs, newIds);
     for (const [i, { create }] of fields.entries()) {
-      const [column, values] = [columns[i], inputs[i]];
+      const [column, values] = [this.columns[i], inputs[partCount + i]];
       yield* forEachSliced(newIds, (id) => column.push(create(this.meter, id)));
       if (merges) yield* forEachSliced(groups, (group, row) => column[group].merge(values[row] ?? null));
       else yield* forEachSliced(groups, (group, row) => column[group].add(values[row]));
@@ -107,9 +106,65 @@ export class GroupTable {
     if (this.pinnedBytes > this.bytes + MAX_WASTED_BYTES) yield* this.unpin();
   }
 
+  /** Yields the groups in the order of `index`, and undefined wherever it can pause. `id` takes the place of each one's. */
+  *rows(as: "state" | "result", id?: Value): Generator<EncodedRows | undefined, void> {
+    const read = (accumulator: Accumulator): Value => (as === "state" ? accumulator.state() : accumulator.result());
+    for (let first = 0; first < this.index.size; first += BATCH_DOCUMENTS) {
+      const end = Math.min(first + BATCH_DOCUMENTS, this.index.size);
+      const values: Value[][] = [];
+      for (const column of this.columns) values.push(yield* mapSliced(column.slice(first, end), read));
+      for (let group = first; group < end; ) {
+        const rows = this.encode(values, first, group, end, id);
+        group += rows.count;
+        yield rows;
+      }
+    }
+  }
+
+  /** Fills in each input's values, and returns the rows' keys. Of a constant, it returns only the first. */
+  private *read(rows: Rows, inputs: Result[][]): Sliced<PackedKeys> {
+    const { partCount, collator, isConstant } = this.grouping;
+    const keys = new KeyWriter(partCount, collator);
+    // A lone part that is missing counts as null. Among several it does not.
+    const missing = partCount === 1 ? null : UNDEFINED;
+    yield* this.grouping.inputs.forEach(rows, (values, row) => {
+      for (let i = 0; i < inputs.length; i++) inputs[i][row] = values[i];
+      if (isConstant && row > 0) return;
+      for (let i = 0; i < partCount; i++) keys.add(values[i] === undefined ? missing : (values[i] as Value), false);
+    });
+    return keys.take();
+  }
+
+  /** Returns each row's group, and adds the lazy `_id` of each new group to `newIds`. */
+  private findGroups(keys: PackedKeys, inputs: Result[][], newIds: Value[]): number[] {
+    const groups = new Array<number>(inputs[0].length).fill(0);
+    for (let row = 0, at = 0; at < keys.length; row++, at = afterKey(keys, at)) {
+      groups[row] = this.index.add(keys, at);
+      if (groups[row] === this.idStarts.length - 1) newIds.push(this.addId(inputs, row));
+    }
+    return groups;
+  }
+
+  private addId(parts: Result[][], row: number): Value {
+    const { ids } = this;
+    const { partNames } = this.grouping;
+    const start = ids.length;
+    if (partNames) {
+      ids.header(BsonType.object, ID_NAME);
+      const object = ids.open();
+      for (let i = 0; i < partNames.length; i++) {
+        if (parts[i][row] !== undefined || partNames.length === 1) ids.entry(partNames[i], parts[i][row] ?? null);
+      }
+      ids.close(object);
+    } else {
+      ids.entry(ID_NAME, parts[0][row] ?? null);
+    }
+    this.idStarts.push(ids.length);
+    return lazyValue(ids.bytes, ids.bytes[start], start + 1 + ID_NAME.length);
+  }
+
   /** Copies the lazy values out of their batches. */
-  *unpin(): Sliced<void> {
-    if (this.pinnedBytes === 0) return;
+  private *unpin(): Sliced<void> {
     for (const column of this.columns) {
       for (const accumulator of column) {
         accumulator.retain?.();
@@ -119,40 +174,20 @@ export class GroupTable {
     this.pinnedBytes = 0;
   }
 
-  /** Yields the groups in the order of `ids`, and undefined wherever it can pause. */
-  *rows(as: "state" | "result"): Generator<EncodedRows | undefined, void> {
-    const read = (accumulator: Accumulator): Value => (as === "state" ? accumulator.state() : accumulator.result());
-    for (let first = 0; first < this.ids.length; first += BATCH_DOCUMENTS) {
-      const values: Value[][] = [];
-      for (const column of this.columns)
-        values.push(yield* mapSliced(column.slice(first, first + BATCH_DOCUMENTS), read));
-      yield* this.encode(this.ids.slice(first, first + BATCH_DOCUMENTS), values);
-    }
-  }
-
-  private *encode(ids: Value[], columns: Value[][]): Generator<EncodedRows, void> {
+  /** Returns a batch of the groups from `from` on. The values start at group `first`. */
+  private encode(values: Value[][], first: number, from: number, end: number, id: Value | undefined): EncodedRows {
+    const { ids, idStarts } = this;
     const { names } = this.grouping;
-    for (let group = 0; group < ids.length; ) {
-      const builder = new RowsBuilder();
-      const { writer } = builder;
-      for (; group < ids.length && writer.length < SLICE_BYTES; group++) {
-        const start = writer.open();
-        writer.entry(ID_NAME, ids[group]);
-        for (let i = 0; i < names.length; i++) writer.entry(names[i], columns[i][group]);
-        writer.close(start);
-        builder.endRow(undefined, undefined);
-      }
-      yield builder.finish();
+    const builder = new RowsBuilder();
+    const { writer } = builder;
+    for (let group = from; group < end && writer.length < SLICE_BYTES; group++) {
+      const start = writer.open();
+      if (id === undefined) writer.copy(ids.bytes, idStarts[group], idStarts[group + 1]);
+      else writer.entry(ID_NAME, id);
+      for (let i = 0; i < names.length; i++) writer.entry(names[i], values[i][group - first]);
+      writer.close(start);
+      builder.endRow(undefined, undefined);
     }
-  }
-
-  private groupOf(key: Value): number {
-    const group = this.index.add(key);
-    if (group < this.ids.length) return group;
-    const id = this.grouping.key.idOf(key);
-    this.ids.push(id);
-    const keyBytes = heapSize(id) + (id === key ? 0 : heapSize(key));
-    this.meter.bytes += GROUP_BYTES + keyBytes + this.columns.length * ACCUMULATOR_BYTES;
-    return group;
+    return builder.finish();
   }
 }

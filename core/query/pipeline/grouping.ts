@@ -1,5 +1,5 @@
 // Hash aggregation in bounded memory.
-import { type Key, KeyWriter } from "../../base/keys.ts";
+import type { Key } from "../../base/keys.ts";
 import type { RowSource } from "../rows/rows.ts";
 import type { Sliced } from "../slicing.ts";
 import {
@@ -24,8 +24,8 @@ const MERGED_BYTES = 32 * 1024;
 const SPARSE_GROUPS_PER_ROW = 0.9;
 
 /** Returns the budget for the table that follows this full one. */
-function nextBudget({ ids, rowCount }: GroupTable, usualBytes: number): number {
-  return ids.length > SPARSE_GROUPS_PER_ROW * rowCount ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
+function nextBudget({ index, rowCount }: GroupTable, usualBytes: number): number {
+  return index.size > SPARSE_GROUPS_PER_ROW * rowCount ? Math.min(usualBytes, SPARSE_BUDGET_BYTES) : usualBytes;
 }
 
 /** Emits partial groups and never spills: a full table is sent on, so one `_id` may come several times. */
@@ -72,13 +72,13 @@ export function* wholeGroups(input: RowSource, grouping: Grouping, environment: 
       requireDiskUse(environment, "$group");
       sorter ??= openSorter();
       budgetBytes = nextBudget(table, usualBytes);
-      yield* spill(table, sorter, grouping);
+      yield* spill(table, sorter);
       table = new GroupTable(grouping);
     });
     gathered.release();
     if (!sorter && !kept.keep(table.bytes + table.pinnedBytes)) sorter = openSorter();
     if (sorter) {
-      yield* spill(table, sorter, grouping);
+      yield* spill(table, sorter);
       table = new GroupTable(grouping);
     }
     yield* sorter ? mergeSpilled(sorter, grouping.merging()) : table.rows("result");
@@ -89,14 +89,13 @@ export function* wholeGroups(input: RowSource, grouping: Grouping, environment: 
   }
 }
 
-function* spill(table: GroupTable, sorter: Sorter, { collator }: Grouping): Sliced<void> {
-  const keys = new KeyWriter(1, collator);
+function* spill(table: GroupTable, sorter: Sorter): Sliced<void> {
   let group = 0;
   for (const rows of table.rows("state")) {
     yield;
     if (!rows) continue;
-    for (let i = 0; i < rows.count; i++) keys.add(table.ids[group++], false);
-    yield* sorter.add(rows, keys.take());
+    yield* sorter.add(rows, table.index.keysFrom(group, rows.count));
+    group += rows.count;
   }
 }
 

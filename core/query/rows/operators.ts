@@ -1,6 +1,8 @@
 // The operators that do not look into documents. Each serves a shard's query, a pipeline and the router alike.
+
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { readInt32 } from "../../base/decode.ts";
+import { BsonWriter } from "../../base/encode.ts";
 import { assert } from "../../base/errors.ts";
 import type { Key } from "../../base/keys.ts";
 import { andThen, type MaybePromise, release } from "../../base/pace.ts";
@@ -152,6 +154,7 @@ interface MergeInput {
 /** A merge asks an input for twice as many rows as it gave last, so that a small limit reads little of each. */
 const MIN_READ_AHEAD = 2;
 const MAX_READ_AHEAD = 4096;
+const SPARE_BYTES = 1024;
 
 /**
  * Merges inputs that are each in the order of their sort keys. Of equal keys, the earlier input's goes first. A record
@@ -167,6 +170,8 @@ export class MergeSource implements RowSource {
   /** A record has the same sort key in every input, so only the records of the latest key are remembered. */
   private readonly given = new Set<RecordKey>();
   private lastKey: Key | undefined;
+  /** The next batch gets this much memory and some to spare, since growing to that size would copy it again. */
+  private lastBatchBytes = 0;
 
   /** `writeCount` rises with every write to the data that the inputs read. */
   constructor(
@@ -182,7 +187,7 @@ export class MergeSource implements RowSource {
   }
 
   next(wanted: number, roomBytes: number): MaybePromise<Rows> {
-    const builder = new RowsBuilder();
+    const builder = new RowsBuilder(new BsonWriter(this.lastBatchBytes + SPARE_BYTES));
     const writeCount = this.writeCount();
     this.mayBeStale = false;
     while (!this.isDone && !builder.isFull(wanted, roomBytes)) {
@@ -193,6 +198,7 @@ export class MergeSource implements RowSource {
       const goesOn = this.refill(wanted);
       if (goesOn !== true) return andThen(goesOn, () => builder.finish());
     }
+    this.lastBatchBytes = Math.min(builder.writer.length, SLICE_BYTES);
     return builder.finish();
   }
 
@@ -221,7 +227,8 @@ export class MergeSource implements RowSource {
     input.offset += readInt32(rows.bytes, offset);
     if (rows.recordKeys.length === 0 || this.isNew(rows.recordKeys[index], rows.sortKeys[index])) {
       this.mayBeStale ||= input.readAt !== writeCount;
-      builder.copyRow(rows, index, rows.bytes.subarray(offset, input.offset));
+      builder.writer.copy(rows.bytes, offset, input.offset);
+      builder.endRow(rows.recordKeys[index], rows.sortKeys[index], rows.metadata[index]);
     }
     this.enqueue(input);
   }

@@ -1,6 +1,7 @@
 // A stable sort of rows by key, in bounded memory. Rows are held in the batches that brought them and in the same form,
 // until they outgrow the budget: decoded ones are then encoded, and encoded ones go to the disk as sorted runs.
 
+import { readInt32 } from "../../base/decode.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { afterKey, comparePackedKeys, type PackedKeys, unpackKeys } from "../../base/keys.ts";
 import { radixSort } from "../radix-sort.ts";
@@ -63,12 +64,19 @@ class Held {
 
   keysAt(positions: Int32Array): PackedKeys {
     const { bytes } = this.keys;
-    const picked = new BsonWriter(16 * positions.length);
+    const picked = new BsonWriter(this.lengthOfKeys(positions));
     for (let i = 0; i < positions.length; i++) {
       const start = this.keyStarts[positions[i]];
       picked.copy(bytes, start, afterKey(bytes, start));
     }
     return picked.view();
+  }
+
+  /** No read of this loop waits for the one before, so the keys reach the processor's cache together. */
+  private lengthOfKeys(positions: Int32Array): number {
+    let length = 0;
+    for (let i = 0; i < positions.length; i++) length += 4 + readInt32(this.keys.bytes, this.keyStarts[positions[i]]);
+    return length;
   }
 
   /** Yields the rows at the positions in parts, each with its keys. */

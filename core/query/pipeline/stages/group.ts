@@ -14,11 +14,10 @@ import type { QueryContext } from "../../context.ts";
 import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts";
 import { compileExpression } from "../../expression/compile.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
-import { inputOf } from "../../expression/row-inputs.ts";
 import type { Expression } from "../../expression/tree.ts";
 import { isFlag } from "../../projection/parse.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
-import { Grouping, type GroupKey } from "../group-table.ts";
+import { Grouping } from "../group-table.ts";
 import { partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
 import type { Buckets, Stage, StageNode, StageOf } from "../stage.ts";
@@ -32,33 +31,6 @@ const RANKED_BY_END = new Map([
   ["$firstN", "$topN"],
   ["$lastN", "$bottomN"],
 ]);
-
-/** An `_id` object is grouped by the values of its fields, and is built only once for each group. */
-function groupKeyOf(expression: Expression): GroupKey {
-  if (expression.kind !== "object" || expression.names.length === 0) {
-    return { input: inputOf(expression), idOf: (key) => key };
-  }
-  const { names, args } = expression;
-  if (args.length === 1) return { input: inputOf(args[0]), idOf: (key) => new Map().set(names[0], key) };
-  const parts: (Value | undefined)[] = args.map(() => null);
-  return {
-    input: {
-      operands: args,
-      isLazy: args.map(() => false),
-      combine(values, from) {
-        for (let i = 0; i < parts.length; i++) parts[i] = values[from + i];
-        return parts as Value[];
-      },
-    },
-    idOf(key) {
-      const id: Doc = new Map();
-      for (const [i, value] of (key as (Value | undefined)[]).entries()) {
-        if (value !== undefined) id.set(names[i], value);
-      }
-      return id;
-    },
-  };
-}
 
 function parseGroup(operand: Value): StageNode {
   const spec = requireDoc(operand, "The $group specification", 15947);
@@ -129,8 +101,7 @@ export const GROUP: StageDefinition<Group> = {
   compile({ phase, key, fields: given, buckets }, context) {
     if (buckets) checkBuckets(buckets, context);
     const fields = given.map((field) => compileAccumulatedField(field, context));
-    const grouping =
-      phase === "merge" ? Grouping.merging(fields, context) : new Grouping(groupKeyOf(key), fields, context);
+    const grouping = phase === "merge" ? Grouping.merging(fields, context) : new Grouping(key, fields, context);
     const run = phase === "partial" ? partialGroups : wholeGroups;
     return (input, environment) => {
       if (!grouping.keepsLazy) input.allowReuse?.();
