@@ -160,3 +160,8 @@ export class Scalar {
 export function scalarAt(scalars: usize, index: i32): Scalar {
   return changetype<Scalar>(scalars + (index as usize) * SCALAR_BYTES);
 }
+
+/** Returns whether the two are both numbers or both dates, so that their doubles compare as they do. */
+export function areAlike(left: Scalar, right: Scalar): bool {
+  return isNumber(left.kind) ? isNumber(right.kind) : left.kind == Kind.Date && right.kind == Kind.Date;
+}

@@ -2,7 +2,7 @@
 // other the result is `Unsure`, and the document goes to the host. Documents and columns both come through here.
 import { Bytes } from "../base/bytes";
 import { compareBytes } from "../base/memory";
-import { isNumber, isPlain, Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
+import { areAlike, isNumber, isPlain, Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
 import {
   ARRAY,
   countElements,
@@ -90,8 +90,7 @@ export function compare(wanted: u32, out: Scalar, left: Scalar, right: Scalar): 
 
 /** Returns -1, 0 or 1. */
 function orderOf(left: Scalar, right: Scalar): i32 {
-  const areAlike = isNumber(left.kind) ? isNumber(right.kind) : left.kind == Kind.Date && right.kind == Kind.Date;
-  if (!areAlike) return orderOfOthers(left, right);
+  if (!areAlike(left, right)) return orderOfOthers(left, right);
   return ((left.number > right.number) as i32) - ((left.number < right.number) as i32);
 }
 

@@ -75,7 +75,7 @@ export class Accumulator {
       if (value.kind < Kind.Unsure) return true;
       if (value.isBoxedNumber && !this.members) return false;
     }
-    return value.kind != Kind.Unsure && (!collector || collector.canSort());
+    return value.kind != Kind.Unsure && (!collector || collector.prepareSort());
   }
 
   /** Counts in the operand that was prepared. */

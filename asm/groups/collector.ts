@@ -3,8 +3,8 @@ import { Bytes } from "../base/bytes";
 import { compareBytes } from "../base/memory";
 import { List, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
-import { Kind, UNSURE } from "../bson/scalar";
-import { ARRAY, Field, fieldOf, fieldType, NULL, UNDEFINED } from "../bson/walk";
+import { areAlike, Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
+import { ARRAY, Field, fieldOf, fieldType, NULL } from "../bson/walk";
 import {
   appendArrayElement,
   appendItem,
@@ -28,6 +28,7 @@ const HEAD_BYTES: usize = 8;
 /** What a buffer costs besides its content. */
 const BUFFER_BYTES: usize = 128;
 const record = new Bytes();
+const worst = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 
 @unmanaged
 export class Kept {
@@ -62,11 +63,11 @@ export class Collector {
     return collector;
   }
 
-  /** Returns whether the engine can make the located document's sort key. */
-  canSort(): bool {
+  /** Evaluates the sort for the located document. Returns false if only the host can make its key. */
+  prepareSort(): bool {
     for (let i = 0; i < this.sort.length; i++) {
-      const type = fieldType(this.sort.at(i).operand.resolve());
-      if (type == UNSURE || type == UNDEFINED || type == ARRAY) return false;
+      const value = this.sort.at(i).operand.evaluate();
+      if (value.kind == Kind.Unsure || (value.kind == Kind.Boxed && fieldType(value.boxed) == ARRAY)) return false;
     }
     return true;
   }
@@ -74,13 +75,14 @@ export class Collector {
   apply(kept: Kept, share: Share): void {
     const kind = this.operand.value.kind;
     if (this.ranksValues ? kind <= Kind.Null : kind == Kind.Missing && this.keeps == AccumulatorKind.all) return;
+    if (kept.count == this.limit && this.isRuledOut(kept)) return;
     record.length = 0;
     record.extend(HEAD_BYTES);
     appendSortKey(record, this.sort);
     store<usize>(record.start, record.length - HEAD_BYTES, 4);
     if (kept.count == this.limit && !this.displaces(kept)) return;
     appendItem(record, orNull(this.operand.field()));
-    for (let i = 0; i < this.shownSortLength; i++) appendItem(record, orNull(this.sort.at(i).operand.resolve()));
+    for (let i = 0; i < this.shownSortLength; i++) appendItem(record, orNull(this.sort.at(i).operand.field()));
     store<usize>(record.start, record.length);
     if (!kept.records) {
       kept.records = new Bytes();
@@ -122,6 +124,18 @@ export class Collector {
     endDocument(out, offset);
   }
 
+  /** Returns true if the row's place in the scan, or a number or date that leads its sort, says that it is not wanted. */
+  private isRuledOut(kept: Kept): bool {
+    const keepsFirst = this.keeps == AccumulatorKind.first;
+    if (this.sort.length == 0) return keepsFirst;
+    const field = this.sort.at(0);
+    const items = itemsOf((kept.records as Bytes).start + (keepsFirst ? kept.last : 0));
+    worst.setField(itemAt(this.ranksValues ? items : nextItem(items)));
+    const lead = field.operand.value;
+    if (!areAlike(lead, worst)) return false;
+    return keepsFirst != field.descending ? lead.number > worst.number : lead.number < worst.number;
+  }
+
   /** Returns whether the new record is nearer to the wanted end than one of those that are kept. */
   private displaces(kept: Kept): bool {
     const start = (kept.records as Bytes).start;
@@ -131,7 +145,7 @@ export class Collector {
   private dropOne(kept: Kept): void {
     const records = kept.records as Bytes;
     kept.count--;
-    if (this.keeps == AccumulatorKind.first) records.length = kept.last;
+    if (this.keeps == AccumulatorKind.first || kept.count == 0) records.length = kept.last;
     else {
       const length = load<usize>(records.start);
       records.length -= length;

@@ -9,14 +9,17 @@ import { modification, replacement } from "./updates.mjs";
 import { COLLATIONS, document, NAMES, namedPath, operand } from "./values.mjs";
 
 const DOCUMENTS = 14;
+/** The engine keeps columns from 128 documents on, and a case deletes some. */
+const COLUMN_DOCUMENTS = 170;
+const FIRST_COPY_ID = -1000;
 const COMMANDS = 100;
 const WRITE_REPLY = ["n", "nModified", "upserted", "writeErrors"];
 const READ_ALL = { run: { find: "c", sort: { _id: 1 } } };
 
-export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
+export function makeCase(seed, { sharded = false, pipelines = false, columns = false } = {}) {
   const random = new Random(seed);
   const isTabular = random.chance(0.3);
-  const drawn = random.list(0, 3, (i) =>
+  const drawn = random.list(0, columns ? 0 : 3, (i) =>
     isTabular ? tableIndex(random, `i${i}`) : index(random, `i${i}`, { unique: !sharded }),
   );
   // With a compound wildcard index on its foreign field, MongoDB's own $lookup depends on the order of its input.
@@ -31,7 +34,10 @@ export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
     ...indexes.map((spec) => ({ run: { createIndexes: "c", indexes: [spec] }, keep: [] })),
   ].slice(sharded ? 1 : 0);
   // An index is either built over the documents or kept up as they arrive.
-  const insert = { run: { insert: "c", documents, ordered: false }, keep: WRITE_REPLY };
+  const insert = {
+    run: { insert: "c", documents: columns ? repeated(documents) : documents, ordered: false },
+    keep: WRITE_REPLY,
+  };
   steps.splice(random.chance(0.7) ? steps.length : random.integer(1, steps.length), 0, insert);
   const reads = pipelines ? [aggregate, aggregate, aggregate, aggregate, find] : [find, find, find, count, distinct];
   while (steps.length < COMMANDS) {
@@ -42,6 +48,15 @@ export function makeCase(seed, { sharded = false, pipelines = false } = {}) {
   }
   // Through JSON, which drops what is undefined.
   return JSON.parse(JSON.stringify({ id: `fuzz/${seed}`, steps }));
+}
+
+/** Copies keep the share of commands that fail as it is, where more documents would each bring new ways to fail. */
+function repeated(documents) {
+  const copies = Array.from({ length: COLUMN_DOCUMENTS - documents.length }, (_, i) => ({
+    ...documents[i % documents.length],
+    _id: FIRST_COPY_ID + i,
+  }));
+  return [...documents, ...copies];
 }
 
 function isWildcard(key) {

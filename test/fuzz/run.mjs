@@ -17,6 +17,7 @@ const program = new Command("npm run fuzz --")
   .option("--commands <n>", "how many commands to compare", wholeNumber, 10_000)
   .option("--shards <n>", "shard Shardlite's collection by hashed _id over this many shards", wholeNumber, 0)
   .option("--pipelines", "send mostly pipelines and expressions")
+  .option("--columns", "use collections that are large enough for columns, and have no index")
   .option("--differences <n>", "stop after this many", wholeNumber, 1)
   .option("--shrink <n>", "how many smaller cases to try for each difference", wholeNumber, 600)
   .option("--mongo <uri>", "a running mongod; without it, one is started from the folder MONGO_BIN")
@@ -71,7 +72,7 @@ async function fuzz() {
   let differences = 0;
   let seed = options.seed;
   while (!isStopping && commands < options.commands && differences < options.differences) {
-    const testCase = makeCase(seed++, { sharded, pipelines: options.pipelines });
+    const testCase = makeCase(seed++, { sharded, pipelines: options.pipelines, columns: options.columns });
     const { compared, difference, planDependent } = await compare(testCase.steps);
     commands += compared;
     pipelines += testCase.steps.slice(0, compared).filter(({ run }) => run.aggregate).length;
