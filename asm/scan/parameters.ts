@@ -2,7 +2,6 @@
 import { Bytes } from "../base/bytes";
 import { List, lengthOf, Program } from "../base/program";
 import { Field, fieldOf, fieldType, fieldValue, valueSize } from "../bson/walk";
-import { input } from "../exchange";
 import { hashField } from "../keys/hash";
 import { appendDirectedKey } from "../keys/key";
 import { appendInt64 } from "../keys/number";
@@ -12,14 +11,19 @@ import { KeyForm } from "../shared";
 const BINARY_DATA_OFFSET: usize = 5;
 const fields = new Bytes();
 
-/** The input is the parameters: for each, its type in a byte and its BSON value. They last as long as the input. */
-export function readParameters(): void {
+/**
+ * Reads at most `count` parameters, and answers with where they end. Each is its type in a byte and its BSON value. They
+ * last as long as those bytes.
+ */
+export function readParameters(start: usize, end: usize, count: i32): usize {
+  let at = start;
   fields.length = 0;
-  for (let at = input.start; at < input.end; ) {
+  for (let i = 0; i < count && at < end; i++) {
     const type = load<u8>(at) as u32;
     fields.push<Field>(fieldOf(type, at + 1));
     at += 1 + valueSize(type, at + 1);
   }
+  return at;
 }
 
 export function parameterAt(index: i32): Field {

@@ -8,7 +8,10 @@ const recordIds = new Bytes();
 /** Each after its u32 length. Doubtful documents have none. */
 const sortKeys = new Bytes();
 
+export let doubtCount = 0;
+
 export function clearResults(): void {
+  doubtCount = 0;
   output.clear();
   recordIds.clear();
   sortKeys.clear();
@@ -24,6 +27,7 @@ export function emitDocument(document: usize, recordId: u64): void {
 }
 
 export function emitDoubtful(document: usize, recordId: u64): void {
+  doubtCount++;
   emitDocument(document, -recordId);
 }
 

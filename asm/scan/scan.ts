@@ -26,7 +26,7 @@ import { KeyFields } from "./key-fields";
 import { isBeyond } from "./key-range";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
-import { clearResults, emitDoubtful, emitSortKey, publishResults } from "./results";
+import { clearResults, doubtCount, emitDoubtful, emitSortKey, publishResults } from "./results";
 import { KeyPlace, orderSegments, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
 import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LEAP, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
@@ -82,6 +82,11 @@ export class Scan {
   private workLeft: i32;
   private isSkipping: bool;
   private readsBeforeLookAhead: i32;
+  /** A probe has further sets of parameters, of `setWidth` each. Any other scan has a width of zero. */
+  private sets: Bytes;
+  private setWidth: i32;
+  private nextSetOffset: usize;
+  private setMatches: i32;
   /** It is made when a collection scan first finds that columns suit it. */
   private columns: ColumnScan | null;
 
@@ -91,6 +96,7 @@ export class Scan {
     scan.program = program;
     scan.finder = finder;
     scan.resumption = program.newBuffer();
+    scan.sets = program.newBuffer();
     scan.cursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordCursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     scan.recordsId = program.integer();
@@ -114,46 +120,44 @@ export class Scan {
   /** Goes to the beginning, with the parameters in the input. A sink that gathers is not emptied. */
   start(view: View): void {
     const seen = this.seen;
-    const predicate = this.predicate;
-    const indexCondition = this.indexCondition;
     this.view = view;
     this.keysExamined = 0;
     this.documentsExamined = 0;
     this.matchedBytes = 0;
     this.lastRecordId = 0;
     this.segmentIndex = 0;
+    this.setWidth = 0;
     this.resumption.clear();
     if (seen) seen.clear();
     if (this.columns) (this.columns as ColumnScan).restart();
     if (input.length == 0) return;
-    readParameters();
-    for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
-    if (this.hasListedSegments) orderSegments(this.segments);
-    if (predicate) predicate.bind();
-    if (indexCondition) indexCondition.bind();
+    readParameters(input.start, input.end, i32.MAX_VALUE);
+    this.bind();
   }
 
-  /** Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. */
+  /** Makes a probe of a scan that has just started: it goes on with each further set of parameters in the input. */
+  addSets(width: i32): void {
+    this.sets.clear();
+    this.sets.append(input.start, input.length);
+    this.setWidth = width;
+    this.nextSetOffset = 0;
+    this.setMatches = 0;
+  }
+
+  /**
+   * Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. For a probe,
+   * `maxMatches` is the limit of each set, toward which doubtful ones do not count.
+   */
   run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: Bounds | null): i32 {
     clearResults();
     this.shardFilter = shardFilter;
-    this.matchesLeft = maxMatches;
     this.workLeft = work;
     this.isSkipping = isSkipping;
-    if (this.suitsColumns()) this.walkColumns();
-    while (this.segmentIndex < this.segments.length && !this.mustPause()) {
-      const transfersBefore = transfers;
-      trimCache();
-      if (this.walk(this.segments.at(this.segmentIndex))) {
-        this.segmentIndex++;
-        this.resumption.length = 0;
-      }
-      this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
-    }
+    const matches = this.setWidth > 0 ? this.walkSets(maxMatches) : this.walkSegments(maxMatches);
     this.noteState();
     if (this.segmentIndex == this.segments.length) this.state = ScanState.done;
     publishResults();
-    return maxMatches - this.matchesLeft;
+    return matches;
   }
 
   /** Hands the sink a document from elsewhere. Returns false if only the host can take it. */
@@ -171,6 +175,49 @@ export class Scan {
     if (seen) seen.free();
     this.sink.free();
     this.program.free();
+  }
+
+  private bind(): void {
+    const predicate = this.predicate;
+    const indexCondition = this.indexCondition;
+    for (let i = 0; i < this.segments.length; i++) this.segments.at(i).bind();
+    if (this.hasListedSegments) orderSegments(this.segments);
+    if (predicate) predicate.bind();
+    if (indexCondition) indexCondition.bind();
+  }
+
+  private walkSegments(maxMatches: i32): i32 {
+    this.matchesLeft = maxMatches;
+    if (this.suitsColumns()) this.walkColumns();
+    while (this.segmentIndex < this.segments.length && !this.mustPause()) {
+      const transfersBefore = transfers;
+      trimCache();
+      if (this.walk(this.segments.at(this.segmentIndex))) {
+        this.segmentIndex++;
+        this.resumption.length = 0;
+      }
+      this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
+    }
+    return maxMatches - this.matchesLeft;
+  }
+
+  /** The records that it has seen stay seen from one set to the next, so that none comes twice. */
+  private walkSets(limit: i32): i32 {
+    const sets = this.sets;
+    let matches = 0;
+    while (true) {
+      const doubtsBefore = doubtCount;
+      const found = this.walkSegments(limit - this.setMatches);
+      matches += found;
+      this.setMatches += found - (doubtCount - doubtsBefore);
+      if (this.setMatches >= limit) this.segmentIndex = this.segments.length;
+      if (this.segmentIndex < this.segments.length || this.nextSetOffset == sets.length) return matches;
+      this.nextSetOffset = readParameters(sets.start + this.nextSetOffset, sets.end, this.setWidth) - sets.start;
+      this.setMatches = 0;
+      this.segmentIndex = 0;
+      this.resumption.length = 0;
+      this.bind();
+    }
   }
 
   @inline
@@ -448,6 +495,10 @@ export function newScan(): Scan {
 
 export function startScan(scan: Scan, view: View): void {
   scan.start(view);
+}
+
+export function addScanSets(scan: Scan, width: i32): void {
+  scan.addSets(width);
 }
 
 export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {

@@ -85,6 +85,7 @@ export interface EngineExports {
 
   newScan(): Address;
   startScan(scan: Address, view: Address): void;
+  addScanSets(scan: Address, width: number): void;
   runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean, shardFilter: Address): number;
   drainScan(scan: Address): void;
   canFinishGroups(scan: Address): Flag;

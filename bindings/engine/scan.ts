@@ -96,6 +96,16 @@ export class Scan {
     }
   }
 
+  /**
+   * Makes a probe of a scan that has just started: it goes on with each of these sets of `width` parameters. The
+   * `maxMatches` of its slices is then the limit of each set.
+   */
+  addSets(sets: EncodedParameters, width: number): void {
+    const address = this.openAddress();
+    this.view.engine.instance.setInput(sets.bytes, sets.length);
+    this.view.read((exports) => exports.addScanSets(address, width));
+  }
+
   /** While skipping, matches are only counted. Doubtful ones are put out all the same. */
   run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK, allocate?: Allocator): Slice {
     const address = this.openAddress();

@@ -6,7 +6,6 @@ import type { Condition } from "../../query/filter/condition.ts";
 import { allOf } from "../../query/filter/logic.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Probe } from "../../query/pipeline/stage.ts";
-import { parseProjection } from "../../query/projection/parse.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import { ConcatSource } from "../../query/rows/operators.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
@@ -53,18 +52,15 @@ interface ProbeQueries {
 }
 
 const probeQueries = new SubqueryCache(({ keyPaths, filter, top, paths }: Probe, collation): ProbeQueries => {
-  // Where nothing but the key is read, the index can answer alone. Any other field might be missing, which it hides.
-  const isKeyOnly = paths?.every((path) => keyPaths.includes(path)) && !keyPaths.some((path) => path.includes("."));
-  const fields = isKeyOnly ? doc({ _id: false }) : undefined;
-  for (const path of fields ? keyPaths : []) fields?.set(path, true);
-  const projection = fields && parseProjection(fields, true);
+  // An index can answer alone if nothing but the key is read. With more, it would not know the order of the fields.
+  const needs = paths?.length === 1 ? { paths } : undefined;
   const equalities = keyPaths.map(
     (path, at): Condition => ({ kind: "compare", path, operator: "$eq", value: new Parameter(at) }),
   );
   const all = {
     id: nextSubqueryId(),
     filter: allOf([...equalities, filter]),
-    projection,
+    needs,
     collation,
     text: { filter: doc() },
   };

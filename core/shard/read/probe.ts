@@ -1,18 +1,20 @@
-// Serves a join's probe: one generic plan, and one scan, that start again for each of many sets of parameters.
+// Serves a join's probe: one generic plan, which the engine runs for each of many sets of parameters.
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import { splitBatch } from "../../base/batch.ts";
 import { decode } from "../../base/decode.ts";
-import { lazy } from "../../base/lazy.ts";
 import type { Value } from "../../base/values.ts";
-import { compileFilter } from "../../query/filter/filter.ts";
+import type { Condition } from "../../query/filter/condition.ts";
+import { compileFilter, type Filter } from "../../query/filter/filter.ts";
+import { allOf } from "../../query/filter/logic.ts";
 import { isCollatable } from "../../query/plan/bounds.ts";
 import type { Plan } from "../../query/plan/plan.ts";
-import { bind } from "../../query/prepared/parameters.ts";
+import { conjunctsOf } from "../../query/plan/predicates.ts";
+import { holdsParameters } from "../../query/prepared/parameters.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
-import { type Rows, RowsBuilder } from "../../query/rows/rows.ts";
-import { forEachSliced, once, type Sliced, shouldPause } from "../../query/slicing.ts";
+import { EncodedRows, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
+import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
 import type { Context } from "../context.ts";
 import type { FindRequest, ProbeOptions } from "../messages.ts";
 import type { GenericPlan } from "./generic-plan.ts";
@@ -35,7 +37,10 @@ export function planProbe(
   // A limit may end a scan only if each document that it has counted is one that the join takes.
   const findsTop = (generic: GenericPlan): boolean =>
     generic.plan.sorted && !isMultikey(generic.plan) && soughtCount(generic) === width;
-  return (top && open(top, findsTop)) || open(request.query, (generic) => soughtCount(generic) > 0);
+  // A scan that may meet a record twice tries it only once, so its bounds alone must tell which set the record is of.
+  const findsAll = (generic: GenericPlan): boolean =>
+    soughtCount(generic) >= (isMultikey(generic.plan) || generic.segments.length > 1 ? width : 1);
+  return (top && open(top, findsTop)) || open(request.query, findsAll);
 }
 
 /** Returns how many parameters every range of the plan starts with. */
@@ -60,74 +65,52 @@ function needsCollator({ prepared, plan }: Query, values: readonly Value[]): boo
 export class ProbeSource extends SlicedSource {
   protected isExhausted = false;
   private readonly scan: Scan;
-  private readonly parameterIndexes: readonly number[];
-  private parameters: readonly Value[];
-  /** Where the next set of parameters starts among the values. */
-  private nextAt: number;
-  /** How many documents the present parameters have found. */
-  private found = 0;
-  private readonly given: Set<RecordKey> | undefined;
+  /** The doubtful documents that it has given. The engine could not tell which set they belong to. */
+  private given: Set<RecordKey> | undefined;
+  private fixedFilter: Filter | undefined;
 
   constructor(
     private readonly query: Query,
-    private readonly options: ProbeOptions,
+    { paths, width, values }: ProbeOptions,
   ) {
     super();
-    const { paths, width, values } = options;
-    const projection = query.projection?.plain ?? (paths && { include: true, paths, trims: true });
-    this.scan = query.openScan({ kind: "documents", projection });
-    this.parameterIndexes = (query.prepared.genericPlan() as GenericPlan).parameterIndexes;
-    this.parameters = query.parameters;
-    this.nextAt = width;
-    this.given = values.length > width && isMultikey(query.plan) ? new Set() : undefined;
+    const { parameterIndexes } = query.prepared.genericPlan() as GenericPlan;
+    const indexes: number[] = [];
+    for (let at = width; at < values.length; at += width)
+      for (const index of parameterIndexes) indexes.push(at + index);
+    this.scan = query.openScan({ kind: "documents", projection: paths && { include: true, paths, trims: true } });
+    this.scan.addSets(encodeParameters(indexes, values), parameterIndexes.length);
   }
 
   close(): void {
     this.query.close();
   }
 
-  protected *read(wanted: number, roomBytes: number): Sliced<Rows> {
+  protected read(): Rows | Sliced<Rows> {
     const { query, scan } = this;
-    const builder = new RowsBuilder();
     // Since the plan was made, its index may have become multikey.
-    const limit = (query.checkAlive() === query.collection && query.logical.limit) || Infinity;
-    do {
-      const slice = query.runScan(scan, limit - this.found);
-      if (slice.doubts.length > 0 || this.given) yield* this.copySome(slice, builder);
-      else this.copyAll(slice, builder);
-      if (scan.isDone || this.found >= limit) this.advance();
-    } while (!this.isExhausted && !builder.isFull(wanted, roomBytes) && !shouldPause());
-    return builder.finish();
+    const slice = query.runScan(scan, query.checkAlive() === query.collection ? query.logical.limit : undefined);
+    this.isExhausted = scan.isDone;
+    return slice.doubts.length > 0 ? this.settled(slice) : new EncodedRows(slice.documents, slice.matches);
   }
 
-  private advance(): void {
-    const { values, width } = this.options;
-    this.isExhausted = this.nextAt === values.length;
-    if (this.isExhausted) return;
-    this.parameters = values.slice(this.nextAt, this.nextAt + width);
-    this.nextAt += width;
-    this.found = 0;
-    this.query.restartScan(this.scan, encodeParameters(this.parameterIndexes, this.parameters));
-  }
-
-  private copyAll({ documents, matches }: Slice, builder: RowsBuilder): void {
-    builder.writer.raw(documents);
-    builder.count += matches;
-    this.found += matches;
-  }
-
-  /** Leaves out the doubtful documents that do not match, and those that other parameters have found. */
-  private copySome({ documents, recordKeys, doubts }: Slice, builder: RowsBuilder): Sliced<void> {
-    const { query, given } = this;
-    const filter = lazy(() => compileFilter(bind(query.logical.filter, this.parameters), query.queryContext));
+  /** Leaves out the doubtful documents that fail the rest of the filter. The join itself compares their keys. */
+  private *settled({ documents, recordKeys, doubts }: Slice): Sliced<Rows> {
+    const { logical, queryContext } = this.query;
+    const isFixed = (condition: Condition): boolean => !holdsParameters(condition);
+    this.fixedFilter ??= compileFilter(allOf(conjunctsOf(logical.filter).filter(isFixed)), queryContext);
+    this.given ??= new Set();
+    const { fixedFilter: filter, given } = this;
     const doubtful = new Set(doubts);
-    return forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes, i) => {
-      if (doubtful.has(i) && !filter().matches(once(() => decode(bytes, 0, filter().fields)))) return;
-      if (given?.has(recordKeys[i])) return;
-      given?.add(recordKeys[i]);
-      builder.writer.raw(bytes);
-      builder.count++;
-      this.found++;
+    const kept = new RowsBuilder();
+    yield* forEachSliced(splitBatch({ bytes: documents, count: recordKeys.length }), (bytes, i) => {
+      if (doubtful.has(i)) {
+        if (given.has(recordKeys[i]) || !filter.matches(once(() => decode(bytes, 0, filter.fields)))) return;
+        given.add(recordKeys[i]);
+      }
+      kept.writer.raw(bytes);
+      kept.endRow(undefined, undefined);
     });
+    return kept.finish();
   }
 }
