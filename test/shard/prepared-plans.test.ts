@@ -402,6 +402,8 @@ test.each([1, 2])("stages that requests share never see another request's values
     await clock.advance(1000);
     for (const pipeline of pipelines)
       expect((await things.aggregate(pipeline).toArray())[0].now).toEqual(new Date(clock.now()));
+    const found = await things.findOne({ _id: least }, { projection: { now: "$$NOW", next: { $add: ["$k", 1] } } });
+    expect(found).toEqual({ _id: least, now: new Date(clock.now()), next: least + 1 });
     const large = [{ $group: { _id: "$k", n: { $sum: 1 } } }, { $match: { n: { $gte: least } } }, { $count: "groups" }];
     expect(await things.aggregate(large).toArray()).toEqual([{ groups: least === 2 ? 4 : 2 }]);
   }

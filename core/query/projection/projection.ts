@@ -9,7 +9,8 @@ import { compileExpression } from "../expression/compile.ts";
 import type { Condition } from "../filter/condition.ts";
 import { compileFilter, type Filter } from "../filter/filter.ts";
 import { addFieldNames, splitPath } from "../paths.ts";
-import type { BytesChange } from "../rows/rows.ts";
+import { CompiledTrees } from "../prepared/compiled.ts";
+import { afterEnoughRows, type BytesChange, type WhenWorthIt } from "../rows/rows.ts";
 import { type ElementMatch, type Finish, projectionOnBytes } from "./on-bytes.ts";
 import { isPlainProjection, type ProjectedField, type ProjectionTree, projectionDependencies } from "./parse.ts";
 import { amend, FieldTree, include } from "./tree.ts";
@@ -18,10 +19,27 @@ export interface Projection {
   readonly apply: (document: Doc) => Doc;
   /** Prepares the same change on bytes, if there is one. */
   readonly onBytes: () => BytesChange | undefined;
+  /** Gives that change once the finds that share this projection have had enough rows. */
+  readonly onBytesAfter: WhenWorthIt<BytesChange>;
   /** The top-level fields that the projection reads, or undefined if it may read any. */
   readonly fields: ReadonlySet<string> | undefined;
   /** This is set when the projection only keeps, or only drops, these paths. `_id` is spelled out. */
   readonly plain?: { readonly include: boolean; readonly paths: string[] };
+}
+
+const projections = new CompiledTrees<ProjectionTree, Projection>((projection) => {
+  const { isVolatile, runsJavaScript } = projectionDependencies(projection);
+  return isVolatile || runsJavaScript;
+});
+
+/** Compiles a find's projection, or returns what an earlier request of its shape has compiled. */
+export function keptProjection(projection: ProjectionTree, context: QueryContext, filterOf: () => Filter): Projection {
+  if (isPositional(projection)) return compileProjection(projection, context, filterOf());
+  return projections.get(projection, context, compileProjection);
+}
+
+function isPositional({ fields }: ProjectionTree): boolean {
+  return fields.some(({ kind }) => kind === "positional");
 }
 
 /** `filter` is the find's, whose match a positional field stands for. */
@@ -42,7 +60,7 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
     }
   }
   const read = includes ? topLevelFields(projectionDependencies(projection).paths) : undefined;
-  const isPositional = projection.fields.some(({ kind }) => kind === "positional");
+  const onBytes = (): BytesChange | undefined => projectionOnBytes(projection, context, { elementMatches, finishes });
   const project = includes ? include : amend;
   return {
     apply(document) {
@@ -50,8 +68,9 @@ export function compileProjection(projection: ProjectionTree, context: QueryCont
       for (const { name, change } of finishes) result = withChanged(result, name, (value) => change(value, document));
       return result;
     },
-    onBytes: () => projectionOnBytes(projection, context, { elementMatches, finishes }),
-    fields: isPositional ? addFieldNames(read, filter?.fields) : read,
+    onBytes,
+    onBytesAfter: afterEnoughRows(onBytes),
+    fields: isPositional(projection) ? addFieldNames(read, filter?.fields) : read,
     plain: isPlainProjection(projection)
       ? { include: includes, paths: projection.fields.map(({ path }) => path) }
       : undefined,

@@ -14,7 +14,7 @@ import { refuseWithoutIndex } from "../../query/filter/filter.ts";
 import { matchesIn } from "../../query/filter/on-bytes.ts";
 import type { Plan } from "../../query/plan/plan.ts";
 import { EMPTY_PLAN } from "../../query/plan/planner.ts";
-import { compileProjection, type Projection } from "../../query/projection/projection.ts";
+import { keptProjection, type Projection } from "../../query/projection/projection.ts";
 import type { LogicalQuery, Selection } from "../../query/query.ts";
 import { EncodedRows, NO_ROWS } from "../../query/rows/rows.ts";
 import type { Sliced } from "../../query/slicing.ts";
@@ -68,7 +68,7 @@ export class Query extends BoundQuery implements OpenRead {
     const { member } = context;
     this.projection =
       this.prepared.plainProjection ??
-      (query.projection && compileProjection(query.projection, this.queryContext, this.filter));
+      (query.projection && keptProjection(query.projection, this.queryContext, () => this.filter));
     this.generic = explains ? undefined : this.prepared.genericPlan();
     this.choice = this.generic ? undefined : this.choose(explains);
     if (this.choice && !explains) this.generic = this.prepared.learn(query, this.filter, this.parameters, this.choice);

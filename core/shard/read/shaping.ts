@@ -76,7 +76,7 @@ export class Shaping {
   onBytes(rowCount: number): BytesChange | undefined {
     const { projection, query } = this;
     if (this.metadataNames?.size || query.logical.returnKey || query.logical.showRecordId) return undefined;
-    this.changeFor ??= afterEnoughRows(() => (projection ? projection.onBytes() : copyDocument));
+    this.changeFor ??= projection?.onBytesAfter ?? afterEnoughRows(() => copyDocument);
     return this.changeFor(rowCount);
   }
 
