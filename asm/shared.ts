@@ -46,6 +46,7 @@ export enum TestKind {
   size,
   anyObject,
   anyValue,
+  region,
   // From here on, a test looks at an array's elements too.
   ranges,
   /** A comparison with one value, which the engine makes a test of ranges. */

@@ -34,6 +34,7 @@ import { appendDouble } from "../keys/number";
 import { isInRanges } from "../keys/pattern";
 import { Comparison, TestKind } from "../shared";
 import { beginText, endText, parameterAt } from "./parameters";
+import { sideOfRegion } from "./region";
 import { contains, hasFolded, isAscii, runTable } from "./text";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
@@ -292,6 +293,8 @@ export class Test {
       case TestKind.modulo:
         if (type == INT32) return (load<i32>(value) as i64) % (this.low as i64) == (this.high as i64) ? YES : NO;
         return type == DOUBLE || type == INT64 || type == DECIMAL ? MAYBE : NO;
+      case TestKind.region:
+        return MAYBE + sideOfRegion(type, value, this.text);
       case TestKind.size:
         return type == ARRAY && countElements(value) == this.number ? YES : NO;
       case TestKind.exists:

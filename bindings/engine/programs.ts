@@ -52,7 +52,8 @@ export type Test =
         | { readonly kind: "anyObject" | "anyValue"; readonly children: readonly [Test] }
         | { readonly kind: "types"; readonly types: readonly number[] }
         | { readonly kind: "contains"; readonly text: string }
-        | { readonly kind: "table"; readonly table: string }
+        // The table is the bytes that asm/scan/text.ts or asm/scan/region.ts describes.
+        | { readonly kind: "table" | "region"; readonly table: string }
         | { readonly kind: "modulo"; readonly divisor: number; readonly remainder: number }
         // The text is ASCII in lower case, and matches in either case.
         | { readonly kind: "folded"; readonly text: string; readonly anchored: boolean }
@@ -243,7 +244,7 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
     else writer.path(test.path);
     writer.integer(numberOf(test));
     writer.integer(typeMask(test.doubtfulTypes));
-    if (test.kind === "table") optional(writer, test.table, (table) => writer.key(table));
+    if ("table" in test) optional(writer, test.table, (table) => writer.key(table));
     else optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));
   }
   if (test.kind === "ranges") {

@@ -13,6 +13,7 @@ import {
   isWithinCap,
   liesWithin,
 } from "./geometry.ts";
+import { type Outline, planeCircle, planePolygon, sphereCap, spherePolygon } from "./outline.ts";
 
 /** Tells the planner where a region's matches are. */
 export interface Coverage {
@@ -20,6 +21,8 @@ export interface Coverage {
   readonly kinds: readonly string[];
   /** Every match has a point in one of these boxes. */
   readonly boxes: readonly Box[];
+  /** A point matches if it is inside one of these. They are undefined if the region has no such form. */
+  readonly outlines?: readonly Outline[];
 }
 
 interface Region extends Coverage {
@@ -27,6 +30,9 @@ interface Region extends Coverage {
 }
 
 type RegionReader = (operand: Value, isWithinAsked: boolean) => Region;
+
+/** The engine tries each polygon of a region in turn. */
+const MAX_OUTLINES = 16;
 
 const SHAPES = new Map<string, RegionReader>([
   ["$box", planar(readBox)],
@@ -41,8 +47,8 @@ export function parseRegion(name: string, operand: Value, siblings: Doc): Covera
   if (!isDoc(operand)) badGeometry(`${name} needs an object, but found ${typeName(operand)}`);
   if (operand.size !== 1) badGeometry(`${name} needs exactly one geometry, but found ${formatValue(operand)}`);
   const operator = name === "$within" ? "$geoWithin" : name;
-  const { kinds, boxes } = readRegion(operator, operand);
-  return { operator, shape: operand, kinds, boxes };
+  const { kinds, boxes, outlines } = readRegion(operator, operand);
+  return { operator, shape: operand, kinds, boxes, outlines };
 }
 
 function readRegion(operator: string, [[specifier, spec]]: Doc): Region {
@@ -70,20 +76,33 @@ function readMembers(operand: Value): readonly Value[] {
 
 interface PlaneShape {
   readonly box: Box;
+  readonly outline: Outline | undefined;
   holds(point: Position): boolean;
 }
 
 function planar(read: (members: readonly Value[]) => PlaneShape): RegionReader {
   return (operand, isWithinAsked) => {
     if (!isWithinAsked) badGeometry("$geoIntersects needs a $geometry");
-    const { box, holds } = read(readMembers(operand));
-    return { kinds: ["2d"], boxes: [box], matches: (location) => isSinglePoint(location) && holds(location.points[0]) };
+    const { box, outline, holds } = read(readMembers(operand));
+    return {
+      kinds: ["2d"],
+      boxes: [box],
+      outlines: outline && [outline],
+      matches: (location) => isSinglePoint(location) && holds(location.points[0]),
+    };
   };
 }
 
 function readBox([corner, opposite]: readonly Value[]): PlaneShape {
   const box = boxAround([readQueryPair(corner), readQueryPair(opposite)]);
-  return { box, holds: (point) => isInBox(point, box) };
+  const { west, south, east, north } = box;
+  const outline = planePolygon([
+    { x: west, y: south },
+    { x: east, y: south },
+    { x: east, y: north },
+    { x: west, y: north },
+  ]);
+  return { box, outline, holds: (point) => isInBox(point, box) };
 }
 
 function readCenterAndRadius(members: readonly Value[]): [Position, number] {
@@ -99,6 +118,7 @@ function readCircle(members: readonly Value[]): PlaneShape {
   const reach = radius * (1 + 1e-12);
   return {
     box: { west: center.x - reach, south: center.y - reach, east: center.x + reach, north: center.y + reach },
+    outline: planeCircle(center, radius),
     holds: (point) => planeDistance(center, point) <= radius,
   };
 }
@@ -107,7 +127,11 @@ function readPlanePolygon(members: readonly Value[]): PlaneShape {
   const vertices = members.map(readQueryPair);
   if (vertices.length < 3) badGeometry("A $polygon must have at least 3 points");
   const box = boxAround(vertices);
-  return { box, holds: (point) => isInBox(point, box) && isInPlanePolygon(point, vertices) };
+  return {
+    box,
+    outline: planePolygon(vertices),
+    holds: (point) => isInBox(point, box) && isInPlanePolygon(point, vertices),
+  };
 }
 
 /** Counts the edges that a ray to the east crosses. The border is inside. */
@@ -126,8 +150,10 @@ function isInPlanePolygon(point: Position, vertices: readonly Position[]): boole
 function readCap(operand: Value, isWithinAsked: boolean): Region {
   const [position, radius] = readCenterAndRadius(readMembers(operand));
   const center = vectorOf(requireOnEarth(position));
+  const outline = isWithinAsked ? sphereCap(center, radius) : undefined;
   return {
     kinds: ["2d", "2dsphere"],
+    outlines: outline && [outline],
     boxes: boxesOfCap(position, radius),
     // MongoDB takes a cap for `$geoIntersects` too, and finds nothing.
     matches: (location) => isWithinAsked && isSpherical(location) && isWithinCap(location, center, radius),
@@ -148,5 +174,11 @@ function readGeometry(operand: Value, isWithinAsked: boolean): Region {
     isSpherical(location) &&
     !isBeyond(location) &&
     (isWithinAsked ? liesWithin(location, polygons) : geometriesIntersect(location, geometry));
-  return { kinds: ["2dsphere"], boxes, matches };
+  return { kinds: ["2dsphere"], boxes, outlines: outlinesOf(geometry), matches };
+}
+
+function outlinesOf({ points, lines, polygons, hasStrictWinding }: Geometry): Outline[] | undefined {
+  if (points.length + lines.length > 0 || hasStrictWinding || polygons.length > MAX_OUTLINES) return undefined;
+  const outlines = polygons.map(({ borders }) => spherePolygon(borders.map(({ vertices }) => vertices)));
+  return outlines.every((outline) => outline !== undefined) ? outlines : undefined;
 }

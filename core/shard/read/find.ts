@@ -1,6 +1,6 @@
 // Puts together the operators of a query: find, count and distinct.
 
-import { decodeBatch } from "../../base/batch.ts";
+import { decodeValue, readInt32 } from "../../base/decode.ts";
 import type { Doc, Value } from "../../base/values.ts";
 import { DistinctValues } from "../../query/distinct.ts";
 import { firstPart, splitPath, valuesAtPath } from "../../query/paths.ts";
@@ -22,7 +22,8 @@ export interface ReadOptions extends ShapingOptions, Pick<ScanOptions, "revisits
 }
 
 const DOUBTFUL_SLICE_DOCUMENTS = 1024;
-const GROUPED_VALUE = ["_id", "value"];
+/** A group of `distinct` is `{ _id: { "": value } }`. The value's type is this far into it, or zero if it is missing. */
+const GROUPED_TYPE_OFFSET = 13;
 
 /** Returns the query's documents, sorted, skipped and limited. They can be read with `readNow`. */
 export function openRows(query: Query, options: ReadOptions): RowSource {
@@ -88,8 +89,8 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
   const parts = splitPath(path);
   const only = new Set([firstPart(path)]);
   const values = new DistinctValues(query.prepared.collator);
-  function* addFrom(documents: Doc[], at = parts): Sliced<void> {
-    for (const document of documents) yield* values.addAll(valuesAtPath(document, at));
+  function* addFrom(documents: Doc[]): Sliced<void> {
+    for (const document of documents) yield* values.addAll(valuesAtPath(document, parts));
   }
   if (query.plan.search || !query.collection) {
     for (const source = openRows(query, {}); !source.isDone; yield)
@@ -97,16 +98,28 @@ export function* distinctValues(query: Query, path: string): Steps<Value[]> {
     return yield* values.ascending();
   }
   const keys = [{ operator: "path" as const, path }];
-  const grouping = { keys, names: ["value"], takesMissingAsNull: false, accumulators: [] };
+  const grouping = { keys, names: [""], takesMissingAsNull: false, accumulators: [] };
   const scan = query.openScan({ kind: "groups", grouping });
   for (; !scan.isDone; yield) {
     yield* addFrom((yield* query.settleDoubts(query.runScan(scan))).documents(only));
     for (let hasMore = scan.isDone || scan.isFull; hasMore; hasMore = scan.hasMoreGroups) {
       query.checkAlive();
-      const { documents, recordKeys } = scan.takeGroups(false);
-      yield* addFrom(decodeBatch({ bytes: documents, count: recordKeys.length }), GROUPED_VALUE);
+      yield* values.addAll(groupedValues(scan.takeGroups(false).documents));
       if (scan.hasMoreGroups) yield;
     }
   }
   return yield* values.ascending();
+}
+
+/** Returns the values of the groups, with the elements of an array in its place. */
+function groupedValues(groups: Buffer): Value[] {
+  const values: Value[] = [];
+  for (let at = 0; at < groups.length; at += readInt32(groups, at)) {
+    const type = groups[at + GROUPED_TYPE_OFFSET];
+    if (type === 0) continue;
+    const value = decodeValue(groups, type, at + GROUPED_TYPE_OFFSET + 2);
+    if (!Array.isArray(value)) values.push(value);
+    else for (const element of value) values.push(element);
+  }
+  return values;
 }

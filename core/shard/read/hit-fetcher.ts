@@ -1,7 +1,7 @@
 // Fetches the documents of a search's hits, many at a time, through an engine scan of listed records. The engine leaves
 // out orphans and the documents that fail the filter, as far as it can tell, and projects the rest.
 import { listOf, RECORD_LIST } from "../../../bindings/engine/index-programs.ts";
-import type { PlainProjection, Test } from "../../../bindings/engine/programs.ts";
+import type { PlainProjection, SortOperand, Test } from "../../../bindings/engine/programs.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import type { Hit } from "../../query/plan/plan.ts";
 import { compilePredicate } from "./predicate.ts";
@@ -23,13 +23,14 @@ export class HitFetcher {
   constructor(
     private readonly query: Query,
     projection: PlainProjection | undefined,
+    sort?: readonly SortOperand[],
   ) {
     const { records } = query.checkAlive();
     this.scan = query.openProgram({
       records,
       segments: [{ tree: records, ...RECORD_LIST }],
       predicate: predicateOf(query),
-      sink: { kind: "documents", projection },
+      sink: { kind: "documents", projection, sort },
     });
   }
 

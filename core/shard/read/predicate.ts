@@ -19,6 +19,7 @@ import {
 } from "../../base/values.ts";
 import { lowerExpression } from "../../query/expression/lower.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
+import type { Outline } from "../../query/geo/outline.ts";
 import { foldedLiteralOf, type LiteralPrefix, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
 import { schemaTest } from "./schema-predicate.ts";
 
@@ -92,6 +93,10 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
         : [anyOf(path, condition.values)];
       return { kind: "or", children: [...equalities, ...patterns] };
     }
+    case "region":
+      return condition.outlines
+        ? { kind: "or", children: condition.outlines.map((each) => regionTest(path, each)) }
+        : UNKNOWN;
     case "mod": {
       const [divisor, remainder] = [Number(condition.divisor), Number(condition.remainder)];
       return isInt32(divisor) && isInt32(remainder) ? { kind: "modulo", path, divisor, remainder } : UNKNOWN;
@@ -126,6 +131,10 @@ function comparison(path: string, operator: ComparisonOperator, value: Value): T
   const type = typeOf(value);
   valueWriter.reset().value(type, value);
   return { kind: "compare", path, operator, value: { type, bytes: valueWriter.view().toString("latin1") } };
+}
+
+function regionTest(path: string, outline: Outline): Test {
+  return { kind: "region", path, table: Buffer.from(Float64Array.from(outline).buffer).toString("latin1") };
 }
 
 function tableTest(path: string, regex: Regex): Test {

@@ -1,23 +1,18 @@
 // A query's matches, from a plan that searches its index itself, as text and nearness do.
 
 import { splitBatch } from "../../base/batch.ts";
-import { valuesEqual } from "../../base/compare.ts";
 import { decode } from "../../base/decode.ts";
-import { compareKeys, type Key } from "../../base/keys.ts";
 import { mustYield } from "../../base/pace.ts";
-import type { Doc, Value } from "../../base/values.ts";
 import { attachMetadata } from "../../query/annotations.ts";
-import { outermostPaths } from "../../query/pipeline/analysis.ts";
 import type { Hit, Plan } from "../../query/plan/plan.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { EncodedRows, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { forEachSliced, once, type Sliced } from "../../query/slicing.ts";
-import { type Sort, sortDependencies } from "../../query/sort.ts";
 import { type Fetched, HitFetcher } from "./hit-fetcher.ts";
 import { EngineIndexReader } from "./index-reader.ts";
 import type { Query } from "./query.ts";
-import { MAX_ENGINE_TOP } from "./scan-program.ts";
 import type { Shaping } from "./shaping.ts";
+import { topHits } from "./top-hits.ts";
 
 const SLICE_HITS = 512;
 
@@ -43,7 +38,7 @@ export class SearchSource extends SlicedSource {
     this.hostShapesAll = sort !== undefined || (changesDocuments && !engineProjection);
     this.fetcher = new HitFetcher(query, this.hostShapesAll ? undefined : engineProjection);
     const steps = search(this.reader);
-    this.search = (sort && top && top <= MAX_ENGINE_TOP ? topHits(query, steps, sort, top) : steps)[Symbol.iterator]();
+    this.search = (sort && top ? topHits(query, steps, sort.fields, top) : steps)[Symbol.iterator]();
   }
 
   get mayBeStale(): boolean {
@@ -92,54 +87,21 @@ export class SearchSource extends SlicedSource {
     return taken;
   }
 
-  private *finishInHost(fetched: Fetched): Sliced<Rows> {
+  private *finishInHost({ slice: { documents, doubts }, hits }: Fetched): Sliced<Rows> {
+    const { query, shaping } = this;
     const builder = new RowsBuilder();
-    yield* forEachMatch(this.query, fetched, ({ recordKey, metadata }, document, bytes, isSure) => {
-      if (!isSure || this.hostShapesAll) return this.shaping.add(builder, document, bytes, recordKey, metadata);
-      builder.writer.raw(bytes);
-      builder.endRow(recordKey, undefined, metadata);
+    const doubtful = new Set(doubts);
+    yield* forEachSliced(splitBatch({ bytes: documents, count: hits.length }), (bytes, at) => {
+      const { recordKey, metadata } = hits[at];
+      const isSure = !doubtful.has(at);
+      if (isSure && !this.hostShapesAll) {
+        builder.writer.raw(bytes);
+        return builder.endRow(recordKey, undefined, metadata);
+      }
+      const document = once(() => attachMetadata(decode(bytes), metadata));
+      if (isSure || query.plan.exact || query.filter.matches(document))
+        shaping.add(builder, document, bytes, recordKey, metadata);
     });
     return builder.finish();
   }
-}
-
-/** `isSure` says that the engine has judged the document, and so has applied its projection. */
-function forEachMatch(
-  query: Query,
-  { slice: { documents, doubts }, hits }: Fetched,
-  visit: (hit: Hit, document: Doc, bytes: Uint8Array, isSure: boolean) => void,
-): Sliced<void> {
-  const doubtful = new Set(doubts);
-  return forEachSliced(splitBatch({ bytes: documents, count: hits.length }), (bytes, at) => {
-    const isSure = !doubtful.has(at);
-    const document = once(() => attachMetadata(decode(bytes), hits[at].metadata));
-    if (isSure || query.plan.exact || query.filter.matches(document)) visit(hits[at], document, bytes, isSure);
-  });
-}
-
-/** Gives only the `top` hits that match and sort first. Of the others it reads just the fields that the sort needs. */
-function* topHits(query: Query, steps: Iterable<readonly Hit[]>, sort: Sort, top: number): Generator<readonly Hit[]> {
-  const { leadsWith } = query.plan;
-  const paths = outermostPaths(sortDependencies(sort.fields).paths);
-  const fetcher = new HitFetcher(query, paths && { include: true, paths, trims: true });
-  const leadOf = (hit: Hit): Value | undefined => (leadsWith ? hit.metadata?.[leadsWith] : undefined);
-  const best: { readonly hit: Hit; readonly key: Key }[] = [];
-  const keepTop = (): unknown => best.sort((left, right) => compareKeys(left.key, right.key)).splice(top);
-  for (const hits of steps) {
-    // Where hits come in the order of the sort's first field, only those that tie with one of the top can displace it.
-    const isFull = leadsWith !== undefined && best.length >= top;
-    const rivals = isFull ? hits.filter((hit) => valuesEqual(leadOf(hit), leadOf(best[top - 1].hit))) : hits;
-    if (rivals.length > 0) fetcher.start(rivals);
-    while (!fetcher.isDone) {
-      const ranking = forEachMatch(query, fetcher.next(), (hit, document) => {
-        best.push({ hit, key: sort.key(document) });
-      });
-      while (!ranking.next().done) yield [];
-      if (best.length >= 2 * top) keepTop();
-    }
-    if (rivals.length < hits.length) break;
-    yield [];
-  }
-  keepTop();
-  yield best.map(({ hit }) => hit);
 }
