@@ -27,6 +27,8 @@ import {
 export interface Collator {
   /** The collation with every default filled in, as `listIndexes` shows it. */
   readonly spec: Doc;
+  /** True if texts of printable ASCII are equal only where they differ in nothing but case. */
+  readonly tellsAsciiApart?: boolean;
   sortKey(text: string): string;
   /** Appends the same key for UTF-8 text, as UTF-8. It may give up midway, and then returns false. */
   writeSortKey?(text: Uint8Array, start: number, end: number, key: BsonWriter): boolean;

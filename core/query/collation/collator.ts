@@ -46,6 +46,7 @@ function newCollator(options: CollationSettings, { tailoring, mapping }: Locale)
   const recent = new Map<string, string>();
   return {
     spec: doc(options),
+    tellsAsciiApart: tailoring.rules.length === 0 && options.alternate !== "shifted" && !options.numericOrdering,
     sortKey(text: string): string {
       let key = recent.get(text);
       if (key !== undefined) return key;

@@ -9,6 +9,7 @@ import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import { type EncodedParameters, Scan, type Slice } from "../../../bindings/engine/scan.ts";
 import { type DatabaseError, fail } from "../../base/errors.ts";
 import type { Doc } from "../../base/values.ts";
+import { withPrefilters } from "../../query/collation/prefilter.ts";
 import { matchesAll } from "../../query/filter/analysis.ts";
 import { refuseWithoutIndex } from "../../query/filter/filter.ts";
 import { matchesIn } from "../../query/filter/on-bytes.ts";
@@ -207,9 +208,11 @@ export class Query extends BoundQuery implements OpenRead {
   private openCustomScan(sink: Sink, plan: Plan, after?: RecordKey, revisits?: boolean): Scan {
     const collection = this.collection as Collection;
     const { view } = this.context.dataset;
-    const { condition } = this.filter;
+    const { collator } = this.prepared;
+    // The few documents that an index finds are not worth compiling patterns for.
+    const condition = withPrefilters(this.filter.condition, scansCollection(plan) ? collator : undefined);
     after ??= collection.runtime.startAfter?.(condition, view);
-    const settings = { isCollated: this.prepared.collator !== undefined, after, revisits };
+    const settings = { isCollated: collator !== undefined, after, revisits };
     return new Scan(view, scanProgram(collection, accessPathOf(plan, condition), sink, settings));
   }
 
