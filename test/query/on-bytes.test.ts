@@ -35,8 +35,8 @@ import { MemoryEnvironment } from "./memory-environment.ts";
 type Fields = Record<string, Literal>;
 
 const SCALE = Number(process.env.SCALE ?? 1);
-/** A stage works on bytes once it has seen this many rows. */
-const COPIES = 64;
+/** Every stage works on bytes, and generates code, within this many rows. */
+const COPIES = 65;
 const environment = new MemoryEnvironment();
 const contexts = fc.constantFrom<QueryContext>({}, {}, { collator: makeCollator(doc({ locale: "en", strength: 1 })) });
 const seeds = fc.noBias(fc.nat());

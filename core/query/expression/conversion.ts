@@ -3,6 +3,7 @@
 import { textByteLength } from "../../../bindings/engine/text.ts";
 import { encodedSize } from "../../base/encode.ts";
 import { fail, hasCode } from "../../base/errors.ts";
+import { decoded, hasFields } from "../../base/raw.ts";
 import {
   Binary,
   BsonType,
@@ -17,6 +18,7 @@ import {
   Timestamp,
   type TypeName,
   typeName,
+  typeOf,
   type Value,
 } from "../../base/values.ts";
 import {
@@ -192,6 +194,11 @@ function shorthand(type: TypeName, format?: BinaryFormat, subtype = 0): Operator
   return unaryOrNull((value, name) => convert(value, type, options, name));
 }
 
+/** Returns a unary operator that needs no more of a value than a lazy one tells. */
+function inspecting(apply: (value: Result) => Result): Operator {
+  return { ...unary(apply), generate: ({ args }, coder) => coder.callSlow(apply, coder.value(args[0], true)) };
+}
+
 function timestampPart(part: "t" | "i"): Operator {
   return unaryOrNull((value, name) => {
     if (value instanceof Timestamp) return BigInt(value[part]);
@@ -212,8 +219,8 @@ export const CONVERSION_OPERATORS: OperatorTable = {
   $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),
   $toArray: shorthand("array"),
   $toObject: shorthand("object"),
-  $type: unary(typeName),
-  $isArray: unary((value) => Array.isArray(value)),
+  $type: inspecting(typeName),
+  $isArray: inspecting((value) => typeOf(value) === BsonType.array),
   $isNumber: unary(isNumeric),
   $subtype: unaryOrNull((value) =>
     value instanceof Binary ? value.sub_type : wrongOperand(10389300, "$subtype's argument", "binData", value),
@@ -223,9 +230,10 @@ export const CONVERSION_OPERATORS: OperatorTable = {
     if (value instanceof Binary) return value.length();
     return wrongOperand(51276, "$binarySize's argument", "a string or binData", value);
   }),
-  $bsonSize: unaryOrNull((value) =>
-    isDoc(value) ? encodedSize(value) : wrongOperand(31393, "$bsonSize's argument", "an object", value),
-  ),
+  $bsonSize: inspecting((value) => {
+    if (hasFields(value)) return encodedSize(value);
+    return isNullish(value) ? null : wrongOperand(31393, "$bsonSize's argument", "an object", decoded(value));
+  }),
   $tsSecond: timestampPart("t"),
   $tsIncrement: timestampPart("i"),
 };

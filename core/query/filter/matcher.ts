@@ -39,6 +39,8 @@ type Leaf = Exclude<Condition, { kind: "and" | "or" | "not" }>;
 export type Matcher = Test<Doc | RawValue>;
 type DocumentTest = (document: Doc) => boolean;
 
+/** A matcher sees one row at a time and cannot tell how many will follow, so it waits longer than a stage does. */
+const UNGENERATED_ROWS = 64;
 const WHOLE_ARRAY_KINDS = new Set(["size", "elemMatchObject", "elemMatchValue"]);
 const MATCHING_ORDER = [
   ...["or", "elemMatchObject", "elemMatchValue", "size", "not", "$eq", "$lte", "$lt", "$gt", "$gte", "regex", "mod"],
@@ -101,7 +103,7 @@ function ofDecoded(test: DocumentTest): Matcher {
 
 function compileExpressionTest(expression: Expression, context: QueryContext): Matcher {
   const evaluate = compileExpression(expression, context);
-  const programFor = afterEnoughRows(() => generateProgram([expression], context));
+  const programFor = afterEnoughRows(() => generateProgram([expression], context), UNGENERATED_ROWS);
   const dependencies = lazy(() => dependenciesOf(expression));
   const fields = lazy(() => topLevelFields(dependencies().paths));
   const values: Result[] = [];

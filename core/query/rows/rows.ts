@@ -45,9 +45,10 @@ export interface Rows {
 /** An operator that copies or encodes rows does about this much between two looks at the time. */
 export const SLICE_BYTES = 256 * 1024;
 
-/** Preparing to work on bytes, which may generate code, costs about as much as decoding this many rows, or bytes. */
-const ENOUGH_ROWS = 64;
-const ENOUGH_BYTES = 64 * 1024;
+/** Preparing to work on bytes, which may generate code, costs about as much as decoding this many rows. */
+const ENOUGH_ROWS = 16;
+/** A large row counts once for each of these. */
+const ROW_BYTES = 1024;
 
 /** Within an `attempt`, writes what becomes of the document that starts at `at`. Writing nothing drops it. */
 export type BytesChange = (writer: BsonWriter, bytes: Buffer, at: number) => void;
@@ -57,12 +58,12 @@ export const copyDocument: BytesChange = (writer, bytes, at) => writer.copy(byte
 /** Is told the size of each batch, and returns something once that is worth making. */
 export type WhenWorthIt<T> = (rowCount: number, byteCount?: number) => T | undefined;
 
-export function afterEnoughRows<T>(prepare: () => T | undefined): WhenWorthIt<T> {
+export function afterEnoughRows<T>(prepare: () => T | undefined, enoughRows = ENOUGH_ROWS): WhenWorthIt<T> {
   const prepared = lazy(prepare);
   let seen = 0;
   return (rowCount, byteCount = 0) => {
-    seen += Math.max(rowCount / ENOUGH_ROWS, byteCount / ENOUGH_BYTES);
-    return seen < 1 ? undefined : prepared();
+    seen += Math.max(rowCount, byteCount / ROW_BYTES);
+    return seen < enoughRows ? undefined : prepared();
   };
 }
 

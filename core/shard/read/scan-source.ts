@@ -1,10 +1,12 @@
 // A query's matches, from the engine's scan. The host looks only at what the engine could not finish.
 
+import type { Allocator } from "../../../bindings/engine/instance.ts";
 import type { RecordKey } from "../../../bindings/engine/record-key.ts";
 import type { Scan, Slice } from "../../../bindings/engine/scan.ts";
 import { replyBytesOf } from "../../base/batch.ts";
 import { decode, readInt32 } from "../../base/decode.ts";
 import { ifMatching } from "../../query/filter/on-bytes.ts";
+import { BatchMemory } from "../../query/rows/batch-memory.ts";
 import { SlicedSource } from "../../query/rows/operators.ts";
 import { copyDocument, EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../../query/rows/rows.ts";
 import { attempt, evaluated, type Sliced, shouldPause } from "../../query/slicing.ts";
@@ -36,6 +38,8 @@ export class ScanSource extends SlicedSource {
   private lastRecordKey: RecordKey | undefined;
   /** The room that a document of the last batch took, by which the next scan finds no more than will fit. */
   private averageBytes = 0;
+  /** Gives the memory for a slice, if the same can serve them all. */
+  private allocate: Allocator | undefined;
 
   constructor(
     private readonly query: Query,
@@ -49,6 +53,14 @@ export class ScanSource extends SlicedSource {
     this.hostShapesAll =
       (changesDocuments && (this.keepsTop || !engineProjection)) || (sort !== undefined && !engineSort);
     this.scan = this.open();
+    // The host then writes each row anew.
+    if (this.hostShapesAll && changesDocuments) this.allowReuse();
+  }
+
+  allowReuse(): void {
+    const memory = new BatchMemory();
+    memory.mayReuse = true;
+    this.allocate = (size) => memory.writer(size).bytes.subarray(0, size);
   }
 
   protected read(wanted: number, roomBytes: number): Rows | Sliced<Rows> {
@@ -62,7 +74,8 @@ export class ScanSource extends SlicedSource {
     const isSkipping = this.toSkip > 0;
     const isSlow = this.hasHadDoubts || (this.hostShapesAll && !this.keepsTop);
     const count = isSkipping ? this.toSkip : Math.min(wanted, Math.max(Math.floor(roomBytes / this.averageBytes), 1));
-    const slice = query.runScan(scan, Math.min(count, isSlow ? HOST_SLICE_DOCUMENTS : Infinity), isSkipping);
+    const most = Math.min(count, isSlow ? HOST_SLICE_DOCUMENTS : Infinity);
+    const slice = query.runScan(scan, most, isSkipping, this.allocate);
     this.hasHadDoubts = slice.doubts.length > 0;
     this.lastRecordKey = scan.lastRecordKey ?? this.lastRecordKey;
     if (isSkipping) return this.skip(slice);

@@ -28,7 +28,9 @@ import { buildObject } from "./objects.ts";
 /** Evaluates the document that starts at `at`, and puts each expression's value in its place in `values`. */
 export type Program = (bytes: Buffer, at: number, values: Result[]) => void;
 
-/** V8 would not optimize a larger function. A node counts as 1, and a path as more by its length. */
+/** V8 would not optimize a larger function. */
+const MAX_SOURCE_CHARACTERS = 64 * 1024;
+/** A heavier tree is not even tried, since writing its source cannot pause. A node weighs 1, and a long path more. */
 const MAX_WEIGHT = 600;
 const CHARACTERS_PER_WEIGHT = 8;
 /** Outside loops, the time is checked after this many calls, each of which can take milliseconds on a large value. */
@@ -92,6 +94,7 @@ class ProgramWriter implements Coder {
       for (const [i, each] of expressions.entries()) this.line(`values[${i}] = ${this.value(each, isLazy[i])};`);
     });
     const body = this.lines.map((line) => (typeof line === "string" ? line : line())).join("\n");
+    if (body.length > MAX_SOURCE_CHARACTERS) return undefined;
     return instantiate(`function evaluateRow(b, at, values) {\n${body}\n}`, this.data) as Program | undefined;
   }
 
