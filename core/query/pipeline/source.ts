@@ -121,13 +121,6 @@ export class ExpandingRowSource extends Transform {
   }
 }
 
-/** The same, for a stage that works on decoded documents. */
-export class ExpandingSource extends ExpandingRowSource {
-  constructor(input: RowSource, expand: (batch: Doc[]) => Expansion) {
-    super(input, (rows) => expand(rows.documents()));
-  }
-}
-
 type Change = (document: Doc) => Doc | undefined;
 
 /**
@@ -135,7 +128,7 @@ type Change = (document: Doc) => Doc | undefined;
  * gets the metadata of the document that it was made from.
  */
 export function mapDocuments(input: RowSource, change: Change): RowSource {
-  return new ExpandingSource(input, (batch) => changeEach(batch, change));
+  return new ExpandingRowSource(input, (rows) => changeEach(rows.documents(), change));
 }
 
 export function* changeEach(batch: Doc[], change: Change): Expansion {
