@@ -46,13 +46,12 @@ function openMatches(query: Query, options: ReadOptions): RowSource {
   let source: RowSource = ahead
     ? new RecheckSource(query, ahead)
     : new ScanSource(query, shaping, { skip: scanSkips ? skip : 0, top, revisits: options.revisits });
-  if (!sorted)
-    source = new SortSource(source, {
-      disk: query.context.member.disk,
-      allowDiskUse: options.allowDiskUse ?? true,
-      limit: top,
-    });
-  return limit || (skip && !scanSkips) ? new PageSource(source, scanSkips ? 0 : skip, limit || Infinity) : source;
+  if (!sorted) {
+    const { allowDiskUse = true, withSortKeys: givesKeys } = options;
+    source = new SortSource(source, { disk: query.context.member.disk, allowDiskUse, limit: top, givesKeys }, skip);
+  }
+  const toSkip = scanSkips || !sorted ? 0 : skip;
+  return limit || toSkip ? new PageSource(source, toSkip, limit || Infinity) : source;
 }
 
 function mergeOf(query: Query, shaping: Shaping, mergeInputs: readonly IndexScan[]): MergeSource {

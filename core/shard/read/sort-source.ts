@@ -20,9 +20,9 @@ export class SortSource implements RowSource {
   constructor(
     private readonly input: RowSource,
     private readonly options: SorterOptions,
-    private skip = 0,
+    private skip: number,
   ) {
-    this.sorter = new Sorter({ givesKeys: true, ...options });
+    this.sorter = new Sorter(options);
   }
 
   next(wanted: number, roomBytes: number): Rows {
