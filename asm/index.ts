@@ -12,7 +12,7 @@ export { freeBounds, newBounds } from "./keys/bounds";
 export { cachedPages } from "./pages/cache";
 export { canFinishGroups, drainScan, rankGroups, takeGroups } from "./scan/drain";
 export { resultPlaces } from "./scan/results";
-export { addScanSets, fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
+export { addScanSets, describeColumns, fillIndex, freeScan, newScan, runScan, startScan } from "./scan/scan";
 export {
   beginCheckpoint,
   canPublish,

@@ -56,6 +56,17 @@ export enum TestKind {
   folded,
   table,
   modulo,
+  /** The host judges each value. */
+  host,
+}
+
+/** What the host says of a value. The first three are in the order in which "and" is the minimum, and "or" the maximum. */
+export enum Verdict {
+  no,
+  maybe,
+  yes,
+  /** It has not looked, because its slice is over. */
+  later,
 }
 
 export enum Comparison {

@@ -1,6 +1,7 @@
 // A collection scan on columns, one block at a time. It fills the vectors that it lacks from the documents, those of the
 // sink only for the rows that pass the filter. The rows that the columns cannot settle are handed to the scan as documents,
 // in their place among the others, so the sink sees what it would without columns.
+import { Bytes } from "../base/bytes";
 import { Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { documentSize } from "../bson/walk";
@@ -11,7 +12,7 @@ import { SinkKind, ViewKind } from "../shared";
 import { hasTree, Tree, treeOf } from "../tree/tree";
 import { BLOCK_BYTES, Block, blockNumberOf, ColumnSet, MOST_COLUMNS, rowOf } from "./column-set";
 import { MOST_REGISTERS, registerAt, reserveRegisters } from "./expression";
-import { testsRun, VectorTest } from "./filter";
+import { VectorTest } from "./filter";
 import { GroupKernel } from "./grouping";
 import { TopKernel } from "./ranking";
 import { RecordReader } from "./reader";
@@ -108,12 +109,11 @@ export class ColumnScan {
     const isDense = tree.lastRecordId - this.firstRecordId < tree.count * MOST_IDS_PER_DOCUMENT;
     if (nextId > tree.lastRecordId || !isDense || this.registers > MOST_REGISTERS) return false;
     if (!this.enter(view, tree, nextId, !onlyCounts && !needsDocuments)) return false;
-    const testsBefore = testsRun;
     reserveRegisters(this.registers);
     this.select(work);
     this.route(needsDocuments || !(onlyCounts || this.gathers), tree.chains == 0 && matches >= selected.count);
     this.reader.rewind();
-    this.reader.work += ((testsRun - testsBefore) as i32) + this.vectorWork();
+    this.reader.work += this.vectorWork();
     return true;
   }
 
@@ -149,6 +149,12 @@ export class ColumnScan {
   close(isCutShort: bool): u64 {
     if (isCutShort && this.position > 0) this.to = selected.at(this.position - 1) + 1;
     return this.base + (this.to as u64) - 1;
+  }
+
+  /** Writes the paths that it last read from columns, each ended by a NUL. */
+  appendPaths(out: Bytes): void {
+    this.filterSources.appendPaths(out);
+    if (this.gathers) this.sinkSources.appendPaths(out);
   }
 
   /** Returns how many records the visit has covered. */

@@ -5,6 +5,7 @@ import { Bytes } from "../base/bytes";
 import { List, Program } from "../base/program";
 import { DATE_KINDS, Kind, NUMBER_KINDS, SCALAR_BYTES, Scalar, scalarAt } from "../bson/scalar";
 import { MAYBE, NO, Test, YES } from "../scan/predicate";
+import { chargeTest, testWork, WORK_OF_A_SLICE } from "../scan/work";
 import { TestKind } from "../shared";
 import { Column } from "./column";
 import { registerAt, VectorOperand } from "./expression";
@@ -21,9 +22,6 @@ const RECENT_BITS: u64 = 9;
 const RECENT_SLOT_BYTES: usize = 16;
 const ROOM = memory.data(32, 8);
 const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
-
-/** Counts the tests that were run one by one, so that the scan can charge for them. */
-export let testsRun: u32 = 0;
 
 @unmanaged
 export class VectorTest {
@@ -134,9 +132,10 @@ export class VectorTest {
       for (; this.testedCodes <= vector.highestCode; this.testedCodes++) this.verdictOf(this.testedCodes);
       lookUp(out, end, vector.codes, this.byCode.start, vector.highestCode);
     }
-    if (!comparesNumbers) return;
-    if (test.intervalKinds != 0) testInterval(out, end, vector.numbers, test.low, test.high);
-    else this.testNumbers(rows, out, vector);
+    if (comparesNumbers && test.intervalKinds != 0) testInterval(out, end, vector.numbers, test.low, test.high);
+    else if (comparesNumbers) this.testNumbers(rows, out, vector);
+    // The host has put off some values, whose doubtful verdicts should not last.
+    if (test.kind == TestKind.host && testWork == WORK_OF_A_SLICE) this.reset();
   }
 
   private forgetCodes(): void {
@@ -159,7 +158,7 @@ export class VectorTest {
     changetype<Column>(this.source.column).decode(scalar, code);
     const verdict = (scalar.kind == Kind.Unsure ? MAYBE : this.test.testEnd(scalar.toField(ROOM))) as u8;
     store<u8>(this.byCode.start + code, verdict);
-    testsRun++;
+    chargeTest(1);
     return verdict;
   }
 
@@ -199,7 +198,7 @@ export class VectorTest {
         store<u64>(slot, bits);
         store<u32>(slot, kind, 8);
         store<i32>(slot, this.test.testEnd(scalar.toField(ROOM)), 12);
-        testsRun++;
+        chargeTest(1);
       }
       store<u8>(out + (row as usize), load<u8>(slot, 12));
     }

@@ -149,7 +149,20 @@ export class Sources {
     return isSure;
   }
 
+  appendPaths(out: Bytes): void {
+    for (let i = 0; i < this.length; i++) if (this.at(i).column) appendPath(out, this.at(i).path);
+  }
+
   unpin(): void {
     for (let i = 0; i < this.length; i++) this.at(i).path.unpin();
   }
+}
+
+function appendPath(out: Bytes, path: Path): void {
+  out.append(path.name, lengthOf(path.name));
+  for (let i = 0; i < path.below.length; i++) {
+    out.push<u8>(0x2e);
+    out.append(path.below.at(i), lengthOf(path.below.at(i)));
+  }
+  out.push<u8>(0);
 }

@@ -29,18 +29,20 @@ import {
   typeOf,
 } from "../bson/walk";
 import { Operand } from "../expression/operand";
+import { judgeValue } from "../host";
 import { appendKey, rankOf } from "../keys/key";
 import { appendDouble } from "../keys/number";
 import { isInRanges } from "../keys/pattern";
-import { Comparison, TestKind } from "../shared";
+import { Comparison, TestKind, Verdict } from "../shared";
 import { beginText, endText, parameterAt } from "./parameters";
 import { sideOfRegion } from "./region";
 import { contains, hasFolded, isAscii, runTable } from "./text";
+import { chargeTest, testWork, WORK_OF_A_SLICE, WORK_PER_HOST_CALL } from "./work";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
-export const NO = 0;
-export const MAYBE = 1;
-export const YES = 2;
+export const NO: i32 = Verdict.no;
+export const MAYBE: i32 = Verdict.maybe;
+export const YES: i32 = Verdict.yes;
 
 const AFTER: u8 = 0xff;
 const key = new Bytes();
@@ -63,7 +65,7 @@ export class Test {
   children: List<Test>;
   path: Path;
   expression: Operand;
-  /** A size, a mask of types, a mask of the ranks that the ranges touch, or whether a folded text is anchored. */
+  /** A size, a mask of types, a mask of the ranks that the ranges touch, whether a folded text is anchored, or which of the host's tests it is. */
   private number: u32;
   private doubtfulTypes: u32;
   private matchesMissing: bool;
@@ -295,6 +297,8 @@ export class Test {
         return type == DOUBLE || type == INT64 || type == DECIMAL ? MAYBE : NO;
       case TestKind.region:
         return MAYBE + sideOfRegion(type, value, this.text);
+      case TestKind.host:
+        return this.askHost(type, value);
       case TestKind.size:
         return type == ARRAY && countElements(value) == this.number ? YES : NO;
       case TestKind.exists:
@@ -302,6 +306,12 @@ export class Test {
       default:
         return type == ARRAY ? this.testElements(value) : NO;
     }
+  }
+
+  private askHost(type: u32, value: usize): i32 {
+    const verdict = testWork < WORK_OF_A_SLICE ? judgeValue(this.number, type, value) : (Verdict.later as i32);
+    chargeTest(verdict == Verdict.later ? WORK_OF_A_SLICE : WORK_PER_HOST_CALL);
+    return verdict == Verdict.later ? MAYBE : verdict;
   }
 
   private testElements(array: usize): i32 {

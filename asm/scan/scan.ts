@@ -10,7 +10,7 @@ import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
 import { ColumnScan } from "../columns/column-scan";
-import { input, inputProgram } from "../exchange";
+import { input, inputProgram, output } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { isCacheOverfull, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
@@ -29,7 +29,15 @@ import { MAYBE, NO, Test, YES } from "./predicate";
 import { clearResults, doubtCount, emitDoubtful, emitSortKey, publishResults } from "./results";
 import { KeyPlace, orderSegments, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
-import { BYTES_PER_WORK, WORK_PER_LEAF, WORK_PER_LEAP, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
+import {
+  BYTES_PER_WORK,
+  takeTestWork,
+  testWork,
+  WORK_PER_LEAF,
+  WORK_PER_LEAP,
+  WORK_PER_LOOKUP,
+  WORK_PER_TRANSFER,
+} from "./work";
 
 /** With more paths than this, each document is charged for all of them. */
 const UNCHARGED_PATHS: u32 = 8;
@@ -89,6 +97,7 @@ export class Scan {
   private setMatches: i32;
   /** It is made when a collection scan first finds that columns suit it. */
   private columns: ColumnScan | null;
+  private documentsOnColumns: f64;
 
   static read(program: Program): Scan {
     const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
@@ -123,6 +132,7 @@ export class Scan {
     this.view = view;
     this.keysExamined = 0;
     this.documentsExamined = 0;
+    this.documentsOnColumns = 0;
     this.matchedBytes = 0;
     this.lastRecordId = 0;
     this.segmentIndex = 0;
@@ -152,6 +162,7 @@ export class Scan {
     clearResults();
     this.shardFilter = shardFilter;
     this.workLeft = work;
+    takeTestWork();
     this.isSkipping = isSkipping;
     const matches = this.setWidth > 0 ? this.walkSets(maxMatches) : this.walkSegments(maxMatches);
     this.noteState();
@@ -164,6 +175,13 @@ export class Scan {
   offer(document: usize, recordId: u64): bool {
     this.finder.locate(document);
     return this.sink.accept(document, recordId);
+  }
+
+  /** Puts out the paths that it has read from columns, and returns for how many documents. */
+  describeColumns(): f64 {
+    output.clear();
+    if (this.documentsOnColumns > 0) (this.columns as ColumnScan).appendPaths(output);
+    return this.documentsOnColumns;
   }
 
   noteState(): void {
@@ -222,7 +240,7 @@ export class Scan {
 
   @inline
   private mustPause(): bool {
-    return this.matchesLeft <= 0 || this.workLeft <= 0 || isOutputFull() || this.sink.isFull;
+    return this.matchesLeft <= 0 || this.workLeft <= testWork || isOutputFull() || this.sink.isFull;
   }
 
   private suitsColumns(): bool {
@@ -250,6 +268,7 @@ export class Scan {
       const count = columns.recordCount();
       if (count > 0) this.lastRecordId = columns.lastRecordId() as i64 as f64;
       this.documentsExamined += count;
+      this.documentsOnColumns += count;
       this.resumption.length = 0;
       // The zero that follows the id makes the bound just above it.
       writeRecordId(this.resumption.extend(RECORD_ID_BYTES + 1), lastId);
@@ -503,6 +522,10 @@ export function addScanSets(scan: Scan, width: i32): void {
 
 export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {
   return scan.run(maxMatches, work, isSkipping, filter);
+}
+
+export function describeColumns(scan: Scan): f64 {
+  return scan.describeColumns();
 }
 
 /** See `Run.fill`. */

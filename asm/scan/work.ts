@@ -5,3 +5,19 @@ export const WORK_PER_LOOKUP = 6;
 export const WORK_PER_LEAF = 16;
 export const WORK_PER_LEAP = 3;
 export const BYTES_PER_WORK = 512;
+export const WORK_PER_HOST_CALL = 8;
+/** More than any slice has. */
+export const WORK_OF_A_SLICE = 1 << 24;
+
+/** The work that tests have done since the scan last took it. */
+export let testWork: i32 = 0;
+
+export function chargeTest(work: i32): void {
+  testWork = min(testWork + work, WORK_OF_A_SLICE);
+}
+
+export function takeTestWork(): i32 {
+  const work = testWork;
+  testWork = 0;
+  return work;
+}

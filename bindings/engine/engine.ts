@@ -1,10 +1,11 @@
 // One WebAssembly instance and its page cache, which serve all of a cluster's stores on a thread.
-import { PAGE_BYTES } from "../../asm/shared.ts";
+import { PAGE_BYTES, Verdict } from "../../asm/shared.ts";
 import { sharedAddon } from "../addon/addon.ts";
 import type { DiskFile } from "../host/disk.ts";
 import { hasSystemCode } from "../host/system-error.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { Instance } from "./instance.ts";
+import type { Judge } from "./program-writer.ts";
 import { Damage, readFailure, StorageError } from "./storage-error.ts";
 
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
@@ -38,6 +39,8 @@ export class Engine {
   /** Set by a trap that no file explains. Nothing in the instance can be trusted after one. */
   failure: StorageError | undefined;
   readonly pagesMoved = { read: 0, written: 0 };
+  /** The host tests of the scan that is running. */
+  judges: readonly Judge[] = [];
   private readonly files = new Map<number, PageFile>();
   private nextStoreId = 1;
   private populatedEnd = 0;
@@ -48,6 +51,7 @@ export class Engine {
     this.instance = new Instance({
       readPage: (storeId, number, into) => this.readPage(storeId, number, into),
       writePage: (storeId, number, from) => this.writePage(storeId, number, from),
+      judgeValue: (test, type, value) => this.judgeValue(test, type, value),
       reportDamage: (storeId, number) => {
         this.readFault = damage(this.fileOf(storeId).file.path, `page ${number} is not what was written`);
       },
@@ -102,6 +106,15 @@ export class Engine {
     const start = Math.max(end, this.populatedEnd);
     this.populatedEnd = Math.min(start + POPULATE_STEP_BYTES, bytes.length);
     if (this.populatedEnd > start) sharedAddon()?.populate(bytes.subarray(start, this.populatedEnd));
+  }
+
+  private judgeValue(test: number, type: number, value: Address): Verdict {
+    try {
+      return Verdict[this.judges[test](this.instance.bytes, type, value >>> 0)];
+    } catch {
+      // Nothing may be thrown through the engine. The host meets the same error when it gets the document.
+      return Verdict.maybe;
+    }
   }
 
   private fileOf(storeId: number): PageFile {

@@ -1,5 +1,5 @@
 // The WebAssembly module's interface, as asm/index.ts and asm/host.ts have it. The functions are described there.
-import type { BsonProblem, TreeKind, ViewKind } from "../../asm/shared.ts";
+import type { BsonProblem, TreeKind, Verdict, ViewKind } from "../../asm/shared.ts";
 
 /** An address in the module's memory. It arrives negative above 2 GiB, so use `>>> 0` before indexing with it. */
 export type Address = number;
@@ -9,6 +9,7 @@ type Flag = number;
 export interface EngineImports {
   readPage(storeId: number, pageNumber: number, into: Address): boolean;
   writePage(storeId: number, pageNumber: number, from: Address): boolean;
+  judgeValue(test: number, type: number, value: Address): Verdict;
   reportDamage(storeId: number, pageNumber: number): void;
   reportGrowth(end: Address): void;
 }
@@ -91,6 +92,7 @@ export interface EngineExports {
   canFinishGroups(scan: Address): Flag;
   takeGroups(scan: Address, isPartial: boolean): Flag;
   rankGroups(scan: Address, ranking: Address): Flag;
+  describeColumns(scan: Address): number;
   fillIndex(scan: Address, view: Address, budget: number): number;
   freeScan(scan: Address): void;
   resultPlaces(): Address;

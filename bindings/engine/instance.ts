@@ -1,5 +1,6 @@
 // Loads the WebAssembly, and moves bytes in and out of an instance's memory.
 
+import { Verdict } from "../../asm/shared.ts";
 import { ENGINE_BASE64 } from "../generated/engine.ts";
 import type { Address, EngineExports, EngineImports } from "./exports.ts";
 
@@ -16,6 +17,7 @@ let compiled: WebAssembly.Module | undefined;
 const NO_FILES: EngineImports = {
   readPage: () => false,
   writePage: () => false,
+  judgeValue: () => Verdict.maybe,
   reportDamage: () => undefined,
   reportGrowth: () => undefined,
 };

@@ -1,4 +1,5 @@
 // Writes the descriptions that the engine reads with asm/base/program.ts. The two sides agree on the order alone.
+import type { Verdict } from "../../asm/shared.ts";
 import { encodeText } from "./text.ts";
 
 export interface KeyField {
@@ -9,12 +10,17 @@ export interface KeyField {
   readonly arrayDepths?: number;
 }
 
+/** Tests the BSON value at that place of the engine's memory. It must not call the engine that asks. */
+export type Judge = (bytes: Buffer, type: number, at: number) => keyof typeof Verdict;
+
 const FIRST_BYTES = 512;
 const ARRAY_INDEX = /^\d+$/;
 
 export class ProgramWriter {
   /** A path that counts as one top-level name, in whose place the engine puts each element of an array. */
   unwound: string | undefined;
+  /** The host tests that the program names, by their numbers. */
+  readonly judges: Judge[] = [];
   private bytes = Buffer.allocUnsafe(FIRST_BYTES);
   private length = 0;
   /** The top-level names that the paths start with. They lead the finished program. */

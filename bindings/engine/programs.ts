@@ -2,7 +2,7 @@
 // to a character.
 import { AccumulatorKind, Comparison, OperandKind, ProjectionMode, SinkKind, TestKind } from "../../asm/shared.ts";
 import { type KeyFields, type Segment, writeFieldMask, writeKeyFields, writeSegment } from "./index-programs.ts";
-import { type KeyField, ProgramWriter } from "./program-writer.ts";
+import { type Judge, type KeyField, ProgramWriter } from "./program-writer.ts";
 import type { TreeId } from "./view.ts";
 
 /** A test of the values at a path. Below an "anyObject" or an "anyValue" the path starts at the array's element. */
@@ -27,6 +27,11 @@ export interface CompareTest extends PathTest {
   readonly value: number | { readonly type: number; readonly bytes: string };
 }
 
+export interface HostTest extends PathTest {
+  readonly kind: "host";
+  readonly judge: Judge;
+}
+
 /** An aggregation expression. asm/expression/operand.ts says what `variant` means to each operator. */
 export interface Operand {
   readonly operator: keyof typeof OperandKind;
@@ -45,6 +50,7 @@ export type Test =
   | { readonly kind: "and" | "or" | "not"; readonly children: readonly Test[] }
   | RangesTest
   | CompareTest
+  | HostTest
   | (PathTest &
       (
         | { readonly kind: "exists" }
@@ -166,8 +172,7 @@ export function describeBounds(fields: readonly KeyField[], bounds: readonly str
   return writer.finish();
 }
 
-export function describeScan(scan: ScanProgram): Buffer {
-  const writer = new ProgramWriter();
+export function describeScan(scan: ScanProgram, writer: ProgramWriter): Buffer {
   const { predicate, sink } = scan;
   writer.integer(scan.records);
   writer.list(scan.segments, (segment) => writeSegment(writer, segment));
@@ -242,7 +247,7 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
   if ("path" in test) {
     if (isRelative) writer.relativePath(test.path);
     else writer.path(test.path);
-    writer.integer(numberOf(test));
+    writer.integer(test.kind === "host" ? writer.judges.push(test.judge) - 1 : numberOf(test));
     writer.integer(typeMask(test.doubtfulTypes));
     if ("table" in test) optional(writer, test.table, (table) => writer.key(table));
     else optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));

@@ -3,6 +3,7 @@
 import { ScanState } from "../../asm/shared.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import type { Allocator } from "./instance.ts";
+import { type Judge, ProgramWriter } from "./program-writer.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
 import { nthRecord, type RecordKey } from "./record-key.ts";
 import type { ShardFilter } from "./shard-filter.ts";
@@ -56,11 +57,14 @@ export class Scan {
   keysExamined = 0;
   documentsExamined = 0;
   matchedBytes = 0;
+  /** How many documents it has left to the host. */
+  doubtCount = 0;
   /** Of the last document that was looked at. */
   lastRecordKey: RecordKey | undefined;
   /** Hides the documents outside its ranges, from the next slice on. */
   shardFilter: ShardFilter | undefined;
   private address: Address;
+  private readonly judges: readonly Judge[];
 
   /**
    * In place of a program it takes a finished scan of the same store, and runs that one's program again without reading
@@ -74,9 +78,12 @@ export class Scan {
     view.checkReadable();
     if (source instanceof Scan) {
       this.address = source.openAddress();
+      this.judges = source.judges;
       source.address = 0;
     } else {
-      view.engine.instance.setInput(describeScan(source));
+      const writer = new ProgramWriter();
+      view.engine.instance.setInput(describeScan(source, writer));
+      this.judges = writer.judges;
       this.address = view.read(newScan);
     }
     this.start(view, parameters);
@@ -113,6 +120,7 @@ export class Scan {
     const { engine } = this.view;
     let matches: number;
     this.view.checkReadable();
+    engine.judges = this.judges;
     try {
       matches = engine.exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0);
     } catch (trap) {
@@ -159,6 +167,13 @@ export class Scan {
     return this.takeResults(0);
   }
 
+  /** Returns the paths that it has read from columns, and for how many documents. */
+  describeColumns(): { paths: string[]; documents: number } {
+    const address = this.openAddress();
+    const documents = this.view.read((exports) => exports.describeColumns(address));
+    return { paths: this.view.engine.instance.takeOutput().toString().split("\0").slice(0, -1), documents };
+  }
+
   /** Puts some of a closed run into its index. A key is that of a record whose unique key was taken. */
   fillIndex(target: View): "done" | "more" | RecordKey {
     const address = this.openAddress();
@@ -189,6 +204,7 @@ export class Scan {
       if (floats[first + i] < 0) {
         doubts ??= [];
         doubts.push(i);
+        this.doubtCount++;
       }
       recordKeys[i] = nthRecord(Math.abs(floats[first + i]));
     }

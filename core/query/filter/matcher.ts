@@ -190,7 +190,8 @@ function some<Input>(tests: Test<Input>[]): Test<Input> {
   };
 }
 
-function valueMatcher(condition: PathCondition, context: QueryContext): ValueMatcher {
+/** Returns the test of one value at the condition's path. */
+export function valueMatcher(condition: PathCondition, context: QueryContext): ValueMatcher {
   const { collator } = context;
   switch (condition.kind) {
     case "compare":

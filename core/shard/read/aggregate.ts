@@ -19,7 +19,7 @@ import type { Collection } from "../data/collection.ts";
 import type { AggregateRequest } from "../messages.ts";
 import { openFacets } from "./facet-scans.ts";
 import { openRows } from "./find.ts";
-import { type PipelinePlan, planPipeline } from "./pipeline-plan.ts";
+import { type PipelinePlan, type Pushdown, planPipeline } from "./pipeline-plan.ts";
 import { collatorOf } from "./prepared-plans.ts";
 import { CountSource, GroupSource, TopSource } from "./pushdown-sources.ts";
 import { Query } from "./query.ts";
@@ -28,6 +28,8 @@ export interface OpenedPipeline {
   readonly query: Query;
   /** The stages that follow the query. */
   readonly stages: Pipeline;
+  /** The part of those stages that the engine takes. */
+  readonly pushdown: Pushdown | undefined;
   open(): RowSource;
 }
 
@@ -58,7 +60,7 @@ export function prepareAggregation(context: Context, request: AggregateRequest, 
       if (!request.mergeSort) return output;
       return withMergeKeys(output, new SortKeys([compileSort(request.mergeSort, queryContext)], queryContext));
     };
-    return { query, stages: plan.stages, open };
+    return { query, stages: plan.stages, pushdown: pushdownOf(query, plan), open };
   };
   return prepare(planned.unsorted && collection && !mayGiveOrder(collection, planned) ? planned.unsorted : planned);
 }
@@ -69,9 +71,14 @@ function mayGiveOrder({ indexes }: Collection, { query: { sort } }: PipelinePlan
   return indexes.some(({ definition }) => INDEX_KINDS[definition.kind].readsAnyField || hasField(definition));
 }
 
+function pushdownOf({ collection, plan }: Query, { query, pushdown }: PipelinePlan): Pushdown | undefined {
+  const isOneScan = collection && (!query.sort || (plan.sorted && !plan.mergeInputs));
+  return isOneScan ? pushdown : undefined;
+}
+
 function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: AggregateRequest): RowSource {
   const { ns, allowDiskUse = true, mergeSort } = request;
-  const { stages, pushdown, paths, fields } = plan;
+  const { stages, paths, fields } = plan;
   if (stages.length === 0) {
     return openRows(query, { allowDiskUse, withSortKeys: mergeSort !== undefined, paths: request.paths });
   }
@@ -86,8 +93,8 @@ function openPlan(query: Query, plan: PipelinePlan, run: Runner, request: Aggreg
     const facets = { query, request, stages, run, environment, prepare: prepareAggregation };
     return openFacets(facets, openRows(query, { allowDiskUse, paths }));
   }
-  const isOneScan = query.collection && (!plan.query.sort || (query.plan.sorted && !query.plan.mergeInputs));
-  if (!pushdown || !isOneScan) return run(openRows(query, { allowDiskUse, paths }), environment);
+  const pushdown = pushdownOf(query, plan);
+  if (!pushdown) return run(openRows(query, { allowDiskUse, paths }), environment);
   if (pushdown.kind === "top") return run(new TopSource(query, pushdown, fields), environment);
   const groups =
     pushdown.kind === "count"

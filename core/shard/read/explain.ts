@@ -1,5 +1,6 @@
 // Explains a query's plan and the work that it takes, in mongod's shape. A write is explained by a dry run, which does
 // all of its reading and changes nothing.
+import type { Sink } from "../../../bindings/engine/programs.ts";
 import { elapsedMs } from "../../base/clock.ts";
 import { release } from "../../base/pace.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
@@ -19,16 +20,22 @@ import type { Context } from "../context.ts";
 import type { Steps } from "../job.ts";
 import type { ExplainRequest, Verbosity } from "../messages.ts";
 import { prepareAggregation } from "./aggregate.ts";
+import { describeEnginePlan, EngineWork } from "./engine-report.ts";
 import { countMatches, openRows, type ReadOptions } from "./find.ts";
+import type { Pushdown } from "./pipeline-plan.ts";
 import type { PlanChoice } from "./plan-choice.ts";
+import { sinkOf } from "./pushdown-sources.ts";
 import { Query } from "./query.ts";
 import { probingOf } from "./sample-source.ts";
 
 export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
   const { verbosity } = asked;
   if (asked.explains === "aggregate") {
-    const { query, stages } = prepareAggregation(context, asked, true);
-    const cursor = yield* explainQuery(query, "find", verbosity, dryRunFind(query, {}));
+    const { query, stages, pushdown } = prepareAggregation(context, asked, true);
+    const execution = pushdown ? dryRunPushdown(query, pushdown) : dryRunFind(query, {});
+    const cursor = yield* explainQuery(query, "find", verbosity, execution, () =>
+      describeEnginePlan(query, stages, pushdown),
+    );
     const later = [...describeSample(query), ...describePipeline(stages)];
     return later.length === 0 ? cursor : doc({ stages: [{ $cursor: cursor }, ...later] });
   }
@@ -36,7 +43,7 @@ export function* explain(context: Context, asked: ExplainRequest): Steps<Doc> {
   const logical =
     asked.explains === "count" ? { ...asked.query, skip: undefined, limit: limit && skip + limit } : asked.query;
   const query = new Query(context, asked, logical, true);
-  return yield* explainQuery(query, asked.explains, verbosity, dryRun(query, asked));
+  return yield* explainQuery(query, asked.explains, verbosity, dryRun(query, asked), () => describeEnginePlan(query));
 }
 
 function describeSample(query: Query): Doc[] {
@@ -46,7 +53,13 @@ function describeSample(query: Query): Doc[] {
 }
 
 /** The steps of `execution` run only if the verbosity asks for statistics. */
-function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, execution: Steps<Outcome>): Steps<Doc> {
+function* explainQuery(
+  query: Query,
+  purpose: Purpose,
+  verbosity: Verbosity,
+  execution: Steps<Outcome>,
+  enginePlan: () => Doc,
+): Steps<Doc> {
   const { logical, plan } = query;
   const { candidates, trials, hasIndexFilter } = query.choice as PlanChoice;
   const explained: ExplainedQuery = {
@@ -70,8 +83,11 @@ function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, exe
       indexFilterSet: hasIndexFilter,
       winningPlan: describe(plan),
       rejectedPlans: candidates.filter((candidate) => candidate !== plan).map((each) => describe(each)),
+      engine: enginePlan(),
     });
     if (verbosity === "queryPlanner") return doc({ explainVersion: "1", queryPlanner });
+    const engineWork = new EngineWork();
+    query.beforeEndingScan = (scan) => engineWork.add(scan);
     const startMs = elapsedMs();
     const outcome = yield* execution;
     const executionTimeMillis = Math.round(elapsedMs() - startMs);
@@ -91,6 +107,7 @@ function* explainQuery(query: Query, purpose: Purpose, verbosity: Verbosity, exe
       totalKeysExamined: integer(work.keys),
       totalDocsExamined: integer(work.documents),
       executionStages: describe(plan, work),
+      engine: engineWork.describe(),
       allPlansExecution: verbosity === "allPlansExecution" ? attempts : undefined,
     };
     return doc({ explainVersion: "1", queryPlanner, executionStats });
@@ -108,6 +125,24 @@ function* dryRunFind(query: Query, options: ReadOptions): Steps<Outcome> {
   } finally {
     release(() => source.close());
   }
+}
+
+/** Runs the scan with the sink that the pipeline would give it. */
+function* dryRunPushdown(query: Query, pushdown: Pushdown): Steps<Outcome> {
+  const found = yield* pushdown.kind === "count" ? countMatches(query) : gatherAndDrop(query, sinkOf(pushdown));
+  return { found, returned: found, effects: {} };
+}
+
+/** Returns the number of matches. */
+function* gatherAndDrop(query: Query, sink: Sink): Steps<number> {
+  const scan = query.openScan(sink);
+  let found = 0;
+  for (; !scan.isDone; yield) {
+    found += yield* query.countMatches(query.runScan(scan));
+    if (scan.isFull && sink.kind === "top") scan.drain();
+    for (; scan.isFull || scan.hasMoreGroups; yield) scan.takeGroups(true);
+  }
+  return found;
 }
 
 function* dryRun(query: Query, request: Exclude<ExplainRequest, { explains: "aggregate" }>): Steps<Outcome> {

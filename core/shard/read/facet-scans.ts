@@ -71,10 +71,10 @@ function isRepeatable({ query: { collection, plan }, request: { pipeline }, stag
 /** Returns true if the filter picks the same documents each time, and the host need not look at them. */
 function isCheap({ plan, filter: { condition }, prepared }: Query): boolean {
   const isKnown = (test: Test): boolean =>
-    test.kind !== "unknown" && (!("children" in test) || test.children.every(isKnown));
+    test.kind !== "unknown" && test.kind !== "host" && (!("children" in test) || test.children.every(isKnown));
   return (
     !conditionDependencies(condition).isVolatile &&
-    (plan.exact || isKnown(compilePredicate(condition, prepared.collator !== undefined)))
+    (plan.exact || isKnown(compilePredicate(condition, prepared.collator)))
   );
 }
 

@@ -55,5 +55,5 @@ export class HitFetcher {
 function predicateOf({ plan: { exact, entryFilter }, prepared }: Query): Test | undefined {
   if (exact) return undefined;
   if (!entryFilter?.isWhole) return { kind: "unknown" };
-  return compilePredicate({ kind: "and", children: entryFilter.conditions }, prepared.collator !== undefined);
+  return compilePredicate({ kind: "and", children: entryFilter.conditions }, prepared.collator);
 }

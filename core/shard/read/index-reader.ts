@@ -77,7 +77,7 @@ export class EngineIndexReader implements IndexReader {
     const { plan, prepared } = this.query;
     const children = plan.entryFilter?.conditions ?? [];
     const scan = this.open([segmentOf(indexScan, Infinity)], {
-      predicate: children.length > 0 ? compilePredicate({ kind: "and", children }, !!prepared.collator) : undefined,
+      predicate: children.length > 0 ? compilePredicate({ kind: "and", children }, prepared.collator) : undefined,
       sink: { kind: "recordIds" },
       keysFrom: indexScan.searchedField ?? 0,
     });

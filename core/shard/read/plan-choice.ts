@@ -64,7 +64,7 @@ export function choosePlan(
   const known = remembered && candidates.find((plan) => indexNamesOf(plan) === remembered.indexNames);
   if (known) return { plan: known, candidates, trials: NO_TRIALS, hasIndexFilter, shape };
   const trials = candidates.map((plan) => ({ plan, matches: 0, keysExamined: 0, documentsExamined: 0 }));
-  const settings = { isCollated: asked.collator !== undefined };
+  const settings = { collator: asked.collator };
   // A mere count would pass whole leaves at once, and make a plan that has many matches to fetch look cheap.
   const sink: Sink = { kind: "recordIds" };
   const open = (plan: Plan): Scan =>

@@ -1,5 +1,7 @@
-// Turns a filter into the engine's tests. What has no exact counterpart becomes "unknown", and the matcher decides.
+// Turns a filter into the engine's tests. A test of a value that the engine lacks calls back the host. Anything else that
+// has no exact counterpart becomes "unknown", and the matcher decides.
 import type { RangesTest, Test } from "../../../bindings/engine/programs.ts";
+import type { Collator } from "../../base/compare.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { AFTER, encodeKey } from "../../base/keys.ts";
 import {
@@ -21,6 +23,7 @@ import { lowerExpression } from "../../query/expression/lower.ts";
 import type { ComparisonOperator, Condition, PathCondition } from "../../query/filter/condition.ts";
 import type { Outline } from "../../query/geo/outline.ts";
 import { foldedLiteralOf, type LiteralPrefix, literalOf, stateTableOf } from "../../query/pattern/pattern.ts";
+import { hostTest } from "./host-test.ts";
 import { schemaTest } from "./schema-predicate.ts";
 
 const UNKNOWN: Test = { kind: "unknown" };
@@ -34,8 +37,8 @@ const MAX_CLAUSES = 2000;
 const MAX_SEARCHED_LENGTH = 32;
 const valueWriter = new BsonWriter();
 
-export function compilePredicate(condition: Condition, isCollated: boolean): Test {
-  const compile = (child: Condition): Test => compilePredicate(child, isCollated);
+export function compilePredicate(condition: Condition, collator?: Collator): Test {
+  const compile = (child: Condition): Test => compilePredicate(child, collator);
   switch (condition.kind) {
     case "and":
     case "or":
@@ -46,18 +49,18 @@ export function compilePredicate(condition: Condition, isCollated: boolean): Tes
     case "not":
       return { kind: "not", children: [compile(condition.child)] };
     case "expr": {
-      const operand = isCollated ? undefined : lowerExpression(condition.expression);
+      const operand = collator ? undefined : lowerExpression(condition.expression);
       return operand ? { kind: "expression", operand } : UNKNOWN;
     }
     case "jsonSchema":
-      return schemaTest(condition.schema, (leaf) => compileLeaf(leaf, false));
+      return schemaTest(condition.schema, (leaf) => compileLeaf(leaf, undefined));
     case "elemMatchValue":
       return { kind: "anyValue", path: condition.path, children: [compile(condition.child)] };
     case "elemMatchObject":
       if (hasEmptyPath(condition.child)) return UNKNOWN;
       return { kind: "anyObject", path: condition.path, children: [compile(condition.child)] };
     default:
-      return "path" in condition ? compileLeaf(condition, isCollated) : UNKNOWN;
+      return "path" in condition ? compileLeaf(condition, collator) : UNKNOWN;
   }
 }
 
@@ -70,8 +73,9 @@ function hasEmptyPath(condition: Condition): boolean {
     : "child" in condition && hasEmptyPath(condition.child);
 }
 
-function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
+function compileLeaf(condition: PathCondition, collator: Collator | undefined): Test {
   const { path } = condition;
+  const isCollated = collator !== undefined;
   switch (condition.kind) {
     case "exists":
       return { kind: "exists", path };
@@ -82,13 +86,16 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
     case "regex":
       return regexTest(path, condition.regex);
     case "compare":
-      if (!comparesByKey(condition.value, isCollated)) return UNKNOWN;
+      if (!comparesByKey(condition.value, isCollated)) return hostTest(condition, collator);
       return comparison(path, condition.operator, condition.value);
     case "in": {
       if (condition.values.length > MAX_LISTED_VALUES) return UNKNOWN;
-      if (!condition.values.every((value) => comparesByKey(value, isCollated))) return UNKNOWN;
+      const hasParameter = condition.values.some((value) => value instanceof Parameter);
+      if (!condition.values.every((value) => comparesByKey(value, isCollated))) {
+        return hasParameter ? UNKNOWN : hostTest(condition, collator);
+      }
       const patterns = condition.patterns.map((regex) => regexTest(path, regex));
-      const equalities = condition.values.some((value) => value instanceof Parameter)
+      const equalities = hasParameter
         ? condition.values.map((value) => comparison(path, "$eq", value))
         : [anyOf(path, condition.values)];
       return { kind: "or", children: [...equalities, ...patterns] };
@@ -101,6 +108,8 @@ function compileLeaf(condition: PathCondition, isCollated: boolean): Test {
       const [divisor, remainder] = [Number(condition.divisor), Number(condition.remainder)];
       return isInt32(divisor) && isInt32(remainder) ? { kind: "modulo", path, divisor, remainder } : UNKNOWN;
     }
+    case "bits":
+      return hostTest(condition, collator);
     default:
       return UNKNOWN;
   }
@@ -139,7 +148,9 @@ function regionTest(path: string, outline: Outline): Test {
 
 function tableTest(path: string, regex: Regex): Test {
   const table = stateTableOf(regex);
-  return table === undefined ? UNKNOWN : { kind: "table", path, table, doubtfulTypes: REGEX_TYPE };
+  return table === undefined
+    ? hostTest({ kind: "regex", path, regex }, undefined)
+    : { kind: "table", path, table, doubtfulTypes: REGEX_TYPE };
 }
 
 function shortened(literal: LiteralPrefix | undefined): LiteralPrefix | undefined {

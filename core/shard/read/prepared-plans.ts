@@ -138,7 +138,7 @@ export class PreparedPlan {
       this.isScanIdle = false;
       return this.scan;
     }
-    const settings: ScanSettings = { isCollated: this.collator !== undefined, revisits };
+    const settings: ScanSettings = { collator: this.collator, revisits };
     const scan = new Scan(view, scanProgram(this.collection as Collection, generic, sink, settings), encoded);
     if (purpose === 0 || !this.isKept) return scan;
     this.dropScan();

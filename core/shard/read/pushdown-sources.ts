@@ -58,9 +58,7 @@ export class GroupSource implements RowSource {
     private readonly fields: PipelinePlan["fields"],
     private readonly environment: PipelineEnvironment,
   ) {
-    const { grouping } = pushdown.group;
-    const evaluated = [...grouping.keys, ...grouping.accumulators.map(({ operand }) => operand)];
-    this.scan = query.openScan({ kind: "groups", rows: engineRows(pushdown.rows, evaluated), grouping });
+    this.scan = query.openScan(sinkOf(pushdown));
     this.gathering = this.gather();
   }
 
@@ -154,7 +152,7 @@ class RankedGroups implements RowSource {
     top: PushdownOf<"top">,
   ) {
     const { records } = query.checkAlive();
-    this.ranking = new Scan(query.context.dataset.view, { records, segments: [], sink: topSink(top) });
+    this.ranking = new Scan(query.context.dataset.view, { records, segments: [], sink: sinkOf(top) });
   }
 
   next(): Rows {
@@ -185,7 +183,7 @@ export class TopSource extends SlicedSource {
     private readonly fields: PipelinePlan["fields"],
   ) {
     super();
-    this.scan = query.openScan(topSink(top));
+    this.scan = query.openScan(sinkOf(top));
   }
 
   protected *read(): Sliced<Rows> {
@@ -201,8 +199,14 @@ export class TopSource extends SlicedSource {
   }
 }
 
-function topSink({ rows, sort, limit }: PushdownOf<"top">): Sink {
-  return { kind: "top", rows: engineRows(rows, [sort[0].operand]), sort, limit };
+export function sinkOf(pushdown: PushdownOf<"groups" | "top">): Sink {
+  if (pushdown.kind === "top") {
+    const { rows, sort, limit } = pushdown;
+    return { kind: "top", rows: engineRows(rows, [sort[0].operand]), sort, limit };
+  }
+  const { grouping } = pushdown.group;
+  const evaluated = [...grouping.keys, ...grouping.accumulators.map(({ operand }) => operand)];
+  return { kind: "groups", rows: engineRows(pushdown.rows, evaluated), grouping };
 }
 
 function rowsIn({ documents, recordKeys }: Slice): Rows {

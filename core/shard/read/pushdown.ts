@@ -93,7 +93,7 @@ export function engineRows({ unwind, condition, computed }: RowPlan, evaluated: 
         operand: { operator: "or", operands: [operand, lowerConstant(true)] },
       }),
     );
-  if (condition) children.unshift(compilePredicate(condition, false));
+  if (condition) children.unshift(compilePredicate(condition));
   return { unwind, filter: children.length > 0 ? { kind: "and", children } : undefined };
 }
 

@@ -52,6 +52,8 @@ export class Query extends BoundQuery implements OpenRead {
   documentsExamined = 0;
   /** It is called whenever the query is about to read on, and may end the query by throwing. */
   beforeResuming: (() => void) | undefined;
+  /** It is called with each scan that is about to be closed. */
+  beforeEndingScan: ((scan: Scan) => void) | undefined;
   /** Whether a scan of a capped collection fails once its place is gone. A write may remove its own place. */
   guardsPosition = false;
   position = -1;
@@ -212,7 +214,7 @@ export class Query extends BoundQuery implements OpenRead {
     // The few documents that an index finds are not worth compiling patterns for.
     const condition = withPrefilters(this.filter.condition, scansCollection(plan) ? collator : undefined);
     after ??= collection.runtime.startAfter?.(condition, view);
-    const settings = { isCollated: collator !== undefined, after, revisits };
+    const settings = { collator, after, revisits };
     return new Scan(view, scanProgram(collection, accessPathOf(plan, condition), sink, settings));
   }
 
@@ -228,6 +230,7 @@ export class Query extends BoundQuery implements OpenRead {
   }
 
   private endScan(scan: Scan): void {
+    this.beforeEndingScan?.(scan);
     this.takeWork(scan);
     this.prepared.closeScan(scan);
   }

@@ -3,6 +3,7 @@
 import type { KeyFields, Segment } from "../../../bindings/engine/index-programs.ts";
 import type { ScanProgram, Sink, Test } from "../../../bindings/engine/programs.ts";
 import { type RecordKey, treeKeyAfter } from "../../../bindings/engine/record-key.ts";
+import type { Collator } from "../../base/compare.ts";
 import { AFTER } from "../../base/keys.ts";
 import { BsonType } from "../../base/values.ts";
 import type { Condition } from "../../query/filter/condition.ts";
@@ -20,7 +21,7 @@ export interface AccessPath {
 }
 
 export interface ScanSettings {
-  readonly isCollated: boolean;
+  readonly collator: Collator | undefined;
   /** A collection scan starts after this record. */
   readonly after?: RecordKey;
   /** Whether the caller changes keys while it reads, so that a record could come again. */
@@ -63,7 +64,7 @@ export function scanProgram(
   { records }: Collection,
   { plan, segments, isListed, condition }: AccessPath,
   sink: Sink,
-  { isCollated, after, revisits }: ScanSettings,
+  { collator, after, revisits }: ScanSettings,
 ): ScanProgram {
   const everyRecord = { tree: records, unique: false, reverse: plan.reverse, low: treeKeyAfter(after), high: AFTER };
   return {
@@ -72,9 +73,9 @@ export function scanProgram(
     isListed,
     distinct: plan.scans.length > 1 || plan.scans.some(({ index }) => revisits || index.arrayPaths.size > 0),
     covering: plan.covered && keyFieldsOf(plan, plan.covered),
-    predicate: plan.exact ? undefined : compilePredicate(condition, isCollated),
+    predicate: plan.exact ? undefined : compilePredicate(condition, collator),
     sink,
-    indexCondition: indexConditionOf(plan, isCollated),
+    indexCondition: indexConditionOf(plan, collator),
     distinctScan: distinctScanOf(plan),
   };
 }
@@ -83,10 +84,10 @@ function keyFieldsOf({ scans }: Plan, { paths, takesMissingAsNull }: Covering): 
   return { fields: scans[0].index.definition.fields, paths, takesMissingAsNull };
 }
 
-function indexConditionOf(plan: Plan, isCollated: boolean): ScanProgram["indexCondition"] {
+function indexConditionOf(plan: Plan, collator: Collator | undefined): ScanProgram["indexCondition"] {
   if (!plan.indexConditions) return undefined;
   const { conditions: children, paths } = plan.indexConditions;
-  const test = compilePredicate({ kind: "and", children }, isCollated);
+  const test = compilePredicate({ kind: "and", children }, collator);
   return { fields: keyFieldsOf(plan, { paths, takesMissingAsNull: true }), test };
 }
 
