@@ -78,6 +78,7 @@ class Entries {
     for (let isWanted = true; isWanted && this.rows.count > 0; yield) {
       const { keys, at: start } = this;
       for (; this.at < keys.length && test(keys[this.at]); this.at++) this.lastKey = keys[this.at];
+      if (this.at === start) return;
       isWanted = this.at === keys.length;
       const [taken, rest] = this.rows.cut(this.at - start);
       this.rows = rest;
@@ -89,7 +90,7 @@ class Entries {
   private *load(rows: Rows): Sliced<void> {
     const keys: Value[] = [];
     yield* this.readKeys.forEach(rows, (values) => void keys.push(values[0] ?? null));
-    [this.rows, this.keys, this.at] = [rows, keys, 0];
+    [this.rows, this.keys, this.at, this.key] = [rows, keys, 0, keys[0]];
   }
 }
 

@@ -165,16 +165,23 @@ function pointOf(value: Result, { path, unit }: Densify): Point | undefined {
   return fail(5733201, `$densify's field '${path.join(".")}' must be ${expected}, but is ${formatValue(value)}`);
 }
 
-export function compileDensify(densify: Densify, context: QueryContext): Runner {
+export function compileDensify(stage: Densify, context: QueryContext): Runner {
+  // The range of a lone partition is the full one, and takes no pass over the input to learn.
+  const isAlone = stage.bounds === "full" && stage.partitionPaths.length === 0;
+  const densify: Densify = isAlone ? { ...stage, bounds: "partition" } : stage;
   const partition = densify.partitionPaths.map(nestedInput);
   const given = nestedInput(densify.path);
   const point = mapInput(given, (value) => pointOf(value, densify));
   const points = new RowInputs([point], context);
   const inputs = new RowInputs([...partition, point], context);
-  const keys = new SortKeys([...partition, given].map(ascendingBy), context);
+  const keys = new SortKeys(
+    [...partition, mapInput(given, (value) => pointOf(value, densify) ?? value)].map(ascendingBy),
+    context,
+  );
   return (input, environment) => {
     const densifier = new Densifier(densify, inputs, context.collator);
-    const observed = new ExpandingRowSource(input, (rows) => densifier.observe(rows, points));
+    const observed =
+      densify.bounds === "full" ? new ExpandingRowSource(input, (rows) => densifier.observe(rows, points)) : input;
     return withSorted(observed, keys, environment, (sorter) => densifier.fill(sortedRows(sorter)));
   };
 }

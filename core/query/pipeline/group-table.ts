@@ -90,8 +90,9 @@ export class GroupTable {
 
   /** Reads all of the rows first, and then feeds one field at a time, since an accumulator may suspend its evaluation. */
   *add(rows: Rows): Sliced<void> {
+    if (rows.count === 0) return;
     const { fields, merges, keepsLazy, partCount } = this.grouping;
-    const inputs = Array.from({ length: partCount + fields.length }, () => new Array<Result>(rows.count));
+    const inputs = new Array<null>(partCount + fields.length).fill(null).map(() => new Array<Result>(rows.count));
     const keys = yield* this.read(rows, inputs);
     const newIds: Value[] = [];
     const groups = this.findGroups(keys, inputs, newIds);
