@@ -30,7 +30,7 @@ export interface Collator {
   /** True if texts of printable ASCII are equal only where they differ in nothing but case. */
   readonly tellsAsciiApart?: boolean;
   sortKey(text: string): string;
-  /** Appends the same key for UTF-8 text, as UTF-8. It may give up midway, and then returns false. */
+  /** Appends the same key for UTF-8 text, as UTF-8. Returns false if only `sortKey` can make it. */
   writeSortKey?(text: Uint8Array, start: number, end: number, key: BsonWriter): boolean;
 }
 

@@ -27,6 +27,7 @@ const NOT_ASCII = /[^\0-\x7f]/gu;
 /** These are the Latin, Greek and Cyrillic letters. */
 const TABLED_CHARACTERS = 0x530;
 const MAX_TABLED_BYTES = 1024;
+const CELL_BYTES = 16;
 
 const textBytes = new BsonWriter(256);
 const keyBytes = new BsonWriter(1024);
@@ -58,13 +59,19 @@ export class KeyMaker {
     const elements = this.mapping.elementsOfUnit(unit).filter(({ weights }) => weights.some(Boolean));
     return elements.map((element) => this.pieceOf(element));
   }, MAX_CACHED_UNITS);
-  private readonly weighed = new Array<number[][]>(TABLED_CHARACTERS);
+  private readonly levelCount: number;
+  /** A cell for each level of each character: how much of the cell is used, or 0 if that is unknown, and its weights. */
+  private readonly table: Uint8Array;
+  private readonly untabled = new Set<number>();
 
   constructor(
     private readonly options: CollationSettings,
     private readonly mapping: Mapping,
     private readonly firstScripts: readonly string[],
-  ) {}
+  ) {
+    this.levelCount = this.levelsOf("").length;
+    this.table = new Uint8Array(TABLED_CHARACTERS * this.levelCount * CELL_BYTES);
+  }
 
   keyOf(text: string): string {
     if (text.length <= MAX_TABLED_BYTES) {
@@ -77,31 +84,43 @@ export class KeyMaker {
 
   /**
    * Most text has only characters that weigh the same wherever they stand, and its key is put together from a table. Both
-   * are UTF-8. For any other text this returns false, having written part of a key.
+   * are UTF-8. For any other text this writes nothing, and returns false.
    */
   writeKey(text: Uint8Array, start: number, end: number, key: BsonWriter): boolean {
     if (end === start || end - start > MAX_TABLED_BYTES) return false;
-    for (let level = 0, levelCount = 1; level < levelCount; level++) {
-      if (level > 0) key.byte(LEVEL_END.charCodeAt(0));
+    const { table, levelCount } = this;
+    key.reserve(levelCount * (end - start) * CELL_BYTES);
+    const { bytes } = key;
+    let { length } = key;
+    for (let level = 0; level < levelCount; level++) {
+      if (level > 0) bytes[length++] = LEVEL_END.charCodeAt(0);
       for (let at = start; at < end; at++) {
         const code = text[at] < 0x80 ? text[at] : twoByteCode(text[at], text[++at]);
-        if (code >= TABLED_CHARACTERS) return false;
-        this.weighed[code] ??= this.weighAlone(String.fromCharCode(code));
-        const levels = this.weighed[code];
-        levelCount = levels.length;
-        if (levelCount === 0) return false;
-        for (let i = 0, weights = levels[level]; i < weights.length; i++) key.byte(weights[i]);
+        const cell = (code * levelCount + level) * CELL_BYTES;
+        if (code >= TABLED_CHARACTERS || (table[cell] === 0 && !this.tabulate(code))) return false;
+        for (let i = cell + 1, cellEnd = cell + table[cell]; i < cellEnd; i++) bytes[length++] = table[i];
       }
     }
+    key.length = length;
     return true;
   }
 
-  /** Returns the bytes that a character adds to each level, or no level if that depends on its neighbours. */
-  private weighAlone(character: string): number[][] {
+  /** Fills in a character's cells. Returns false if its weights depend on its neighbours, or do not fit. */
+  private tabulate(code: number): boolean {
+    if (this.untabled.has(code)) return false;
     const { strength, backwards, alternate, numericOrdering } = this.options;
-    if (strength > 4 || backwards || alternate === "shifted" || !this.mapping.startsUnit(character)) return [];
-    if (numericOrdering && this.root.digits.has(character)) return [];
-    return this.levelsOf(character).map((level) => [...Buffer.from(level)]);
+    const character = String.fromCharCode(code);
+    const levels = this.levelsOf(character).map((level) => Buffer.from(level));
+    const isNumber = numericOrdering && this.root.digits.has(character);
+    const standsAlone = strength < 5 && !backwards && alternate !== "shifted" && this.mapping.startsUnit(character);
+    if (!standsAlone || isNumber || levels.some(({ length }) => length >= CELL_BYTES)) {
+      this.untabled.add(code);
+      return false;
+    }
+    for (const [level, weights] of levels.entries()) {
+      this.table.set([1 + weights.length, ...weights], (code * this.levelCount + level) * CELL_BYTES);
+    }
+    return true;
   }
 
   private levelsOf(text: string): string[] {
