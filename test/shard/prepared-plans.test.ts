@@ -511,3 +511,19 @@ test.each([1, 2])("all the pages of a result share a plan, on %i shards", async 
   }
   await client.close();
 });
+
+test("a list on a later field still holds where the fields before it have no single value", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.createIndex({ k: 1, a: 1 });
+  await things.insertMany(Array.from({ length: 12 }, (_, _id) => ({ _id, k: [_id], a: _id % 3 })));
+  await things.createIndex({ _id: 1, a: 1 });
+  for (const field of ["k", "_id"]) {
+    for (const before of [{}, { [field]: { $gte: 0 } }]) {
+      for (const a of [0, 1, 2]) {
+        expect(await things.countDocuments({ ...before, a: { $in: [a] } }, { hint: { [field]: 1, a: 1 } })).toBe(4);
+      }
+    }
+  }
+  await client.close();
+});

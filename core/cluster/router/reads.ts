@@ -26,6 +26,7 @@ import { type Router, retryStale } from "./router.ts";
 import type { QueryServices } from "./services.ts";
 import { openOnShards, SHARD_BATCH_BYTES, ShardCursor } from "./shard-cursor.ts";
 import { sendCopy, sendRequest, withConditions } from "./shard-request.ts";
+import { nextSubqueryId } from "./subqueries.ts";
 import { targetShards } from "./targeting.ts";
 
 export type Find = Selection & Pick<FindRequest, "batchSize" | "allowDiskUse">;
@@ -203,7 +204,7 @@ export function findAsPipeline(request: Find, ...following: Doc[]): Aggregation 
   const { id, hint, collation } = query;
   // The skip may be this request's own, and is part of a pipeline's shape.
   if (id !== undefined && !query.skip && !viewPipelines.has(query))
-    viewPipelines.set(query, new PreparedPipeline(stagesOf(query, following), id));
+    viewPipelines.set(query, new PreparedPipeline(stagesOf(query, following), nextSubqueryId()));
   const prepared = viewPipelines.get(query);
   const pipeline = prepared?.given ?? stagesOf(query, following);
   return { pipeline, prepared, parameters, hint, collation, variables, allowDiskUse, batchSize };
