@@ -39,7 +39,9 @@ export function makeCase(seed, { sharded = false, pipelines = false, columns = f
     keep: WRITE_REPLY,
   };
   steps.splice(random.chance(0.7) ? steps.length : random.integer(1, steps.length), 0, insert);
-  const reads = pipelines ? [aggregate, aggregate, aggregate, aggregate, find] : [find, find, find, count, distinct];
+  const reads = pipelines
+    ? [aggregate, aggregate, aggregate, aggregate, find]
+    : [find, find, find, count, distinct, groupEnds];
   while (steps.length < COMMANDS) {
     if (isTabular && random.chance(0.9)) steps.push(...tableSteps(scene, READ_ALL));
     else if (isTabular) steps.push({ ...random.pick(reads)(scene), fieldOrder: "any" });
@@ -102,7 +104,21 @@ function count(scene) {
 function distinct({ random, paths }) {
   // No document has `z`. It keeps MongoDB from reading the values off an index, where missing ones are null.
   const query = { ...random.maybe(0.6, () => filter(random, paths)), z: { $exists: false } };
-  return { run: { distinct: "c", key: namedPath(random), query }, keep: ["values"], order: "any", anyNumberType: true };
+  const key = paths.length > 0 && random.chance(0.6) ? random.pick(paths) : namedPath(random);
+  return { run: { distinct: "c", key, query }, keep: ["values"], order: "any", anyNumberType: true };
+}
+
+/** Groups by one indexed path and takes the ends of the next, which a distinct scan may serve. */
+function groupEnds({ random, paths }) {
+  const at = random.integer(0, paths.length);
+  const [key = "a", by = "b"] = paths.slice(at);
+  const ends = random.pick([{}, { low: { $min: `$${by}` } }, { low: { $min: `$${by}` }, high: { $max: `$${by}` } }]);
+  const match = { $match: random.chance(0.5) ? filter(random, paths) : {} };
+  return pipelineStep({
+    stages: [match, { $group: { _id: `$${key}`, ...ends } }],
+    ordered: false,
+    anyNumberType: true,
+  });
 }
 
 function aggregate({ random, paths }) {

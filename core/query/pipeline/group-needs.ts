@@ -38,11 +38,12 @@ function endsOf({ key, fields }: StageOf<"group">, isSorted: boolean): GroupEnds
   const order = ends.at(0)?.order;
   if (ends.some((end) => JSON.stringify(end.order) !== JSON.stringify(order))) return undefined;
   const takesLast = ends.some(({ isLast }) => isLast);
-  // Without a sort, MongoDB follows an index only for the `$first` by one key. Otherwise the natural order decides.
-  if (order === "query" && !isSorted && (takesLast || keys.length !== 1)) return undefined;
+  const takesFirst = !takesLast || ends.some(({ isLast }) => !isLast);
+  // Without a sort, MongoDB follows an index only for one end by one key. Otherwise the natural order decides.
+  if (order === "query" && !isSorted && ((takesFirst && takesLast) || keys.length !== 1)) return undefined;
   // Of several keys, a missing one and a null one make two groups.
   const needingValues = [...(keys.length > 1 ? keys : []), ...ends.flatMap((end) => end.needingValue ?? [])];
-  return { keys, order, takesFirst: !ends.every(({ isLast }) => isLast) || !takesLast, takesLast, needingValues };
+  return { keys, order, takesFirst, takesLast, needingValues };
 }
 
 function endOf({ operator, args, sortBy }: AccumulatorCall): End | undefined {
