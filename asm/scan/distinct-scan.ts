@@ -31,16 +31,20 @@ export class DistinctScan {
     return scan;
   }
 
-  /** Whether the located match, which has this key, stands for its group. `groupEnd` is then where that ends. */
+  /**
+   * Whether the located match, which has this key, stands for its group. `groupEnd` is then where that ends. If it lacks
+   * a value in the field that orders the group, it stands only for the others that lack it too.
+   */
   settlesGroup(key: Span, direction: i32, groupEnd: Bytes): bool {
     const start = spanStart(key);
     const count = max(this.width, 32 - (clz(this.needingValues) as i32));
     let prefixEnd = start;
     for (let i = 0, value = start; i < count; i++) {
       const flip: u8 = (this.descending >> i) & 1 ? 0xff : 0;
-      if ((this.needingValues >> i) & 1 && !this.hasValue(rankOfKey(value, flip))) return false;
+      const lacksValue = ((this.needingValues >> i) & 1) != 0 && !this.hasValue(rankOfKey(value, flip));
+      if (lacksValue && i < this.width) return false;
       value = afterKey(value, start + spanLength(key), flip);
-      if (i < this.width) prefixEnd = value;
+      if (i < this.width || lacksValue) prefixEnd = value;
     }
     boundBeyond(groupEnd, start, prefixEnd - start, direction);
     return true;

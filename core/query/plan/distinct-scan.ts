@@ -52,7 +52,8 @@ export function distinctAccess(
     needingValues: ends.needingValues,
     takesNull: ends.listsValues === true,
     direction: ends.takesFirst ? direction : -direction,
-    matchesGroups: bounds.slice(0, width).every(({ field }) => isFixed(field.path)),
+    // Several keys need the record of every entry with a null, which a collection scan would read sooner.
+    matchesGroups: ends.keys.length < 2 && bounds.slice(0, width).every(({ field }) => isFixed(field.path)),
   };
 }
 

@@ -21,6 +21,7 @@ import {
 import { SortKeys } from "../../query/rows/sort-keys.ts";
 import type { Sliced } from "../../query/slicing.ts";
 import { type Sort, sortDependencies } from "../../query/sort.ts";
+import { engineSortOf } from "./engine-sort.ts";
 import type { Query } from "./query.ts";
 
 export interface ShapingOptions {
@@ -53,12 +54,9 @@ export class Shaping {
     const addsFields = Boolean(logical.returnKey || logical.showRecordId);
     this.projection = query.projection;
     this.sort = !plan.sorted || plan.mergeInputs || options.withSortKeys ? sort : undefined;
-    const isPlainSort = !prepared.collator && this.sort?.fields.every(({ meta }) => !meta);
-    this.engineSort = isPlainSort
-      ? this.sort?.fields.map(({ path, descending }) => ({ operand: { operator: "path", path }, descending }))
-      : undefined;
+    this.engineSort = this.sort && engineSortOf(this.sort.fields, prepared.collator);
     const plain = this.projection ? this.projection.plain : paths && { include: true, paths, trims: true };
-    this.engineProjection = addsFields || (this.sort && !isPlainSort) ? undefined : plain;
+    this.engineProjection = addsFields || (this.sort && !this.engineSort) ? undefined : plain;
     this.changesDocuments = addsFields || this.projection !== undefined;
     this.metadataNames =
       logical.projection && !prepared.plainProjection ? projectionDependencies(logical.projection).metadata : undefined;
