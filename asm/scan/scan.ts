@@ -48,6 +48,7 @@ const MOST_WALKED_BYTES: u64 = 32 << 20;
 /** A short scan would touch more than it reads. */
 const TOUCH_AFTER_DOCUMENTS = 16;
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
+const SHORT_LEAP = 4;
 const groupEnd = new Bytes();
 
 @unmanaged
@@ -345,7 +346,10 @@ export class Scan {
     const onlyCounts = this.onlyCounts;
     const transferLimit = this.transferLimit;
     this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
-    for (let hasEntry = segment.enter(cursor, this.view, this.resumption); hasEntry; ) {
+    for (let hasEntry = segment.enter(cursor, this.view, this.resumption), lastSlot = 0; hasEntry; ) {
+      // Looking ahead pays only among entries that are mostly read.
+      if (abs(cursor.slot - lastSlot) > SHORT_LEAP) this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
+      lastSlot = cursor.slot;
       const place = segment.placeOf(cursor.key());
       if (place == KeyPlace.past) return true;
       let settlesGroup = false;
@@ -442,7 +446,7 @@ export class Scan {
     }
     let document: usize = covering && !this.shardFilter ? covering.restore(this.cursor, segment.isUnique) : 0;
     if (document == 0) {
-      if (--this.readsBeforeLookAhead <= 0 && !this.indexCondition && !this.distinctScan) this.lookAhead(segment);
+      if (--this.readsBeforeLookAhead <= 0 && !this.indexCondition) this.lookAhead(segment);
       document = readRecord(this.recordCursor, this.view, this.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
       if (this.documentsExamined++ == 0) touchLines(document, DOCUMENT_LINES);

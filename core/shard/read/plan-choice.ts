@@ -5,10 +5,13 @@ import type { Sink } from "../../../bindings/engine/programs.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { hasRawBytes } from "../../../bindings/engine/text.ts";
 import type { View } from "../../../bindings/engine/view.ts";
-import { isDoc, type Value } from "../../base/values.ts";
+import { isDoc, UNDEFINED, type Value } from "../../base/values.ts";
 import { formatExpression } from "../../query/expression/parse.ts";
+import { matchesAll } from "../../query/filter/analysis.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { findsRawBytes } from "../../query/indexes/keys.ts";
+import { BoundedScan } from "../../query/plan/access.ts";
+import { after, before, rangeOf } from "../../query/plan/intervals.ts";
 import type { Plan, PlannerQuery } from "../../query/plan/plan.ts";
 import { planQuery } from "../../query/plan/planner.ts";
 import { queryShape } from "../../query/plan/shape.ts";
@@ -55,6 +58,14 @@ export function choosePlan(
   const candidates = allowed
     ? planQuery({ ...asked, hint: query.naturalOrder }, allowed)
     : planQuery(asked, usableIndexes(collection, asked));
+  const settings = { collator: asked.collator };
+  // A mere count would pass whole leaves at once, and make a plan that has many matches to fetch look cheap.
+  const sink: Sink = { kind: "recordIds" };
+  const open = (plan: Plan): Scan =>
+    new Scan(view, scanProgram(collection, accessPathOf(plan, asked.filter.condition), sink, settings));
+  if (matchesAll(query.filter) && stepsThroughMissing(candidates[0], open)) {
+    return choosePlan(view, collection, query, { ...asked, needs: undefined }, explains);
+  }
   if (candidates.length === 1 || candidates.some((plan) => plan.search)) {
     return { plan: candidates[0], candidates, trials: NO_TRIALS, hasIndexFilter };
   }
@@ -64,15 +75,27 @@ export function choosePlan(
   const known = remembered && candidates.find((plan) => indexNamesOf(plan) === remembered.indexNames);
   if (known) return { plan: known, candidates, trials: NO_TRIALS, hasIndexFilter, shape };
   const trials = candidates.map((plan) => ({ plan, matches: 0, keysExamined: 0, documentsExamined: 0 }));
-  const settings = { collator: asked.collator };
-  // A mere count would pass whole leaves at once, and make a plan that has many matches to fetch look cheap.
-  const sink: Sink = { kind: "recordIds" };
-  const open = (plan: Plan): Scan =>
-    new Scan(view, scanProgram(collection, accessPathOf(plan, asked.filter.condition), sink, settings));
   const { plan, keysExamined, matches } = race(trials, open, query);
   if (plans.size >= MAX_REMEMBERED) plans.clear();
   if (shape !== undefined) plans.set(shape, { indexNames: indexNamesOf(plan), work: costOf(keysExamined, matches) });
   return { plan, candidates, trials, hasIndexFilter, shape };
+}
+
+/**
+ * Returns true for the scan of a `distinct` whose field many documents lack. A key does not tell that from a null, so it
+ * would fetch them all, and a collection scan is quicker.
+ */
+function stepsThroughMissing(plan: Plan, open: (plan: Plan) => Scan): boolean {
+  if (!plan.distinctScan?.takesNull || plan.distinctScan.width !== 1) return false;
+  const { index } = plan.scans[0];
+  const nullish = rangeOf("", { low: before(UNDEFINED), high: after(null) }, index.definition.fields[0].descending);
+  const scan = open({ ...plan, scans: [new BoundedScan(index, [nullish], false, [])] });
+  try {
+    scan.run(undefined, false, LAST_ROUND_WORK);
+    return !scan.isDone;
+  } finally {
+    scan.close();
+  }
 }
 
 /** Forgets a plan that took many times the keys for each match that it took when it won. */

@@ -169,6 +169,19 @@ test("each read examines no more than it must", async () => {
   for (const [command, ...work] of cases) expect(await workOf(cluster, command), JSON.stringify(command)).toEqual(work);
 });
 
+test("many missing values are passed over where that is right, and otherwise left to a collection scan", async () => {
+  const cluster = await openWith(
+    [...DOCUMENTS, { x: 5, y: 5 }, { y: null, _id: -1 }],
+    { key: { x: -1 } },
+    { key: { z: 1, y: 1 } },
+  );
+  const least = aggregate({ $group: { _id: null, least: { $min: "$x" } } });
+  expect(await cluster.all(least)).toEqual([{ _id: null, least: 5 }]);
+  expect(await workOf(cluster, least)).toEqual(["DISTINCT_SCAN", 2, 1]);
+  expect(await workOf(cluster, { distinct: "items", key: "x" })).toEqual(["COLLSCAN", 0, 3002]);
+  expect((await cluster.run({ distinct: "items", key: "y", query: { z: null } })).values).toEqual([null, 5]);
+});
+
 test("a skip passes whole leaves and stops at the right entry, in both directions", async () => {
   const cluster = await openWith(DOCUMENTS, ...INDEXES);
   const ascending = DOCUMENTS.toSorted((left, right) => left.a - right.a || right.o.b - left.o.b);
