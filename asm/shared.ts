@@ -112,6 +112,7 @@ export enum OperandKind {
   /** To the nearest whole number, with ties to even. */
   nearest,
   trunc,
+  squareRoot,
   toDate,
   /** Its second operand is binary data: ascending pairs of f64, each an instant and the zone's offset from then on. */
   localTime,

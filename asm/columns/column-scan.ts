@@ -104,6 +104,7 @@ export class ColumnScan {
     if (this.firstRecordId == 0) {
       this.firstRecordId = this.reader.firstRecordId(view);
       countScan();
+      this.forgetEmptyBlocks(view);
     }
     const nextId = max(lastId + 1, this.firstRecordId);
     const isDense = tree.lastRecordId - this.firstRecordId < tree.count * MOST_IDS_PER_DOCUMENT;
@@ -167,6 +168,11 @@ export class ColumnScan {
     let row = this.to - 1;
     while (load<u8>(this.block.live + (row as usize)) == 0) row--;
     return this.base + (row as u64);
+  }
+
+  private forgetEmptyBlocks(view: View): void {
+    const set = columnsOf(view.store, this.treeId);
+    if (set && view.kind == ViewKind.main) set.advanceTo(blockNumberOf(this.firstRecordId));
   }
 
   private addKernel(program: Program): void {

@@ -132,6 +132,17 @@ export class ColumnSet {
     return block;
   }
 
+  /** Forgets the blocks before that one, which a collection that loses its oldest records has left empty. */
+  advanceTo(number: u64): void {
+    if (number <= this.firstBlock) return;
+    const end = min(number, this.blockLimit);
+    for (let empty = this.firstBlock; empty < end; empty++) this.dropBlock(empty);
+    const bytes = ((end - this.firstBlock) as usize) * 4;
+    this.blocks.length -= bytes;
+    memory.copy(this.blocks.start, this.blocks.start + bytes, this.blocks.length);
+    this.firstBlock = number;
+  }
+
   /** Takes in a write to the main view. The document is zero for a record that was removed. */
   noteWrite(recordId: u64, document: usize, epoch: u32): void {
     const block = this.blockAt(blockNumberOf(recordId));

@@ -37,6 +37,7 @@ export function apply(operator: OperandKind, variant: u32, out: Scalar, left: Sc
   else if (operator == OperandKind.elementAt) pick(out, left, right);
   else if (operator == OperandKind.mod) modulo(out, left, right);
   else if (operator == OperandKind.dateDifference) subtractDates(variant, out, left, right);
+  else if (operator == OperandKind.squareRoot) squareRoot(out, left);
   else if (operator == OperandKind.toDate) toDate(out, left);
   else if (operator == OperandKind.localTime) localTime(out, left, fieldValue(right.boxed));
   else if (operator == OperandKind.datePart) datePart(variant, out, left);
@@ -167,6 +168,11 @@ function rounded(operator: OperandKind, number: f64): f64 {
   if (operator == OperandKind.ceil) return ceil(number);
   if (operator == OperandKind.abs) return abs(number);
   return operator == OperandKind.trunc ? trunc(number) : nearest(number);
+}
+
+function squareRoot(out: Scalar, value: Scalar): void {
+  if (isNumber(value.kind)) setPlain(out, Kind.Double, sqrt(value.number));
+  else decline(out, value.isNullish);
 }
 
 /** An int32 cannot be converted. */

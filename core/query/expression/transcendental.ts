@@ -18,7 +18,7 @@ import {
 import { add, divide, fitsLong, isIntegerType, multiply } from "../numbers/arithmetic.ts";
 import { decimalLibrary, fromDecimalJs, partsOf, toDecimal128 } from "../numbers/decimal.ts";
 import { expectNumber, numeric, numericPair } from "./arithmetic.ts";
-import { type Operator, type OperatorTable, single, untilNull } from "./operator.ts";
+import { inEngine, type Operator, type OperatorTable, single, untilNull } from "./operator.ts";
 
 interface Domain {
   readonly description: string;
@@ -188,7 +188,7 @@ const asin = odd((x) => x.asin());
 const atan = odd((x) => x.atan());
 
 export const TRANSCENDENTAL_OPERATORS: OperatorTable = {
-  $sqrt: within(NOT_NEGATIVE, squareRoot),
+  $sqrt: { ...within(NOT_NEGATIVE, squareRoot), lower: inEngine("squareRoot") },
   $exp: numeric(exp),
   $ln: within(POSITIVE, curve(Math.log, ln)),
   $log10: within({ ...POSITIVE, code: 28761 }, curve(Math.log10, log10, undefined, 0)),

@@ -29,6 +29,8 @@ const MAX_PLANS = 1000;
 /** A scan that has grown its buffers past these is not kept. */
 const MAX_IDLE_PARAMETER_BYTES = 4096;
 const MAX_IDLE_SEEN_KEYS = 1000;
+/** A scan on columns remembers a verdict for each distinct value. */
+const MAX_IDLE_DOCUMENTS = 20_000;
 
 const parameterWriter = new BsonWriter();
 
@@ -163,7 +165,8 @@ export class PreparedPlan {
   }
 
   closeScan(scan: Scan): void {
-    if (scan === this.scan && scan.keysExamined > MAX_IDLE_SEEN_KEYS) this.dropScan();
+    const isLarge = scan.keysExamined > MAX_IDLE_SEEN_KEYS || scan.documentsExamined > MAX_IDLE_DOCUMENTS;
+    if (scan === this.scan && isLarge) this.dropScan();
     if (scan === this.scan) this.isScanIdle = true;
     else scan.close();
   }

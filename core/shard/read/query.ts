@@ -231,8 +231,8 @@ export class Query extends BoundQuery implements OpenRead {
 
   private endScan(scan: Scan): void {
     this.beforeEndingScan?.(scan);
-    this.takeWork(scan);
     this.prepared.closeScan(scan);
+    this.takeWork(scan);
   }
 
   private checkIndexes({ indexes }: Collection): void {

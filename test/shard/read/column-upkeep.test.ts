@@ -167,6 +167,20 @@ test("columns and pages together stay within the cache", async () => {
   expect(Number(cache.bytes)).toBeLessThan(1.1 * 2 ** 20);
 });
 
+test("a queue keeps no columns for the documents that it has lost", async () => {
+  const { client, items } = await openItems();
+  const cachedBytes = async (): Promise<number> =>
+    Number((await client.db("admin").command({ serverStatus: 1 })).cache.bytes);
+  const held: number[] = [];
+  for (let first = 0; first < 40_000; first += 250) {
+    await items.deleteMany({ _id: { $lt: first + 250 } });
+    await items.insertMany(range(250).map((at) => item(COUNT + first + at)));
+    expect(await items.countDocuments({ n: 1 })).toBe(COUNT);
+    if (first % 10_000 === 0) held.push(await cachedBytes());
+  }
+  expect(held[3] - held[1]).toBeLessThan(100_000);
+});
+
 test("a large set is only counted, also when the host must merge its pieces", async () => {
   const { items } = await openItems();
   const many = range(30_000).map((at) => ({ _id: COUNT + at, color: "red", code: `${at}`.padEnd(60), n: 1 }));

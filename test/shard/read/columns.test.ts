@@ -136,6 +136,7 @@ class Cases {
       () => ({ [random.pick(["$divide", "$mod"])]: [inner(), 8] }),
       () => ({ [random.pick(["$floor", "$ceil", "$abs", "$round", "$trunc"])]: inner() }),
       () => ({ $cond: [this.condition(depth - 1), inner(), inner()] }),
+      () => ({ $sqrt: { $abs: inner() } }),
       () => ({ $ifNull: ["$absent", inner(), 5] }),
       () => ({ [random.pick(["$year", "$dayOfWeek", "$hour", "$second"])]: date() }),
       () => ({ $hour: { date: date(), timezone: random.pick(["America/New_York", "+05:30"]) } }),
