@@ -6,7 +6,9 @@ import { compareKeys } from "../../core/base/keys.ts";
 import { DateTime, Decimal128, type Doc, doc, double, type Literal } from "../../core/base/values.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
+import { describePipeline } from "../../core/query/pipeline/analysis.ts";
 import { compilePipeline } from "../../core/query/pipeline/compile.ts";
+import { parsePipeline } from "../../core/query/pipeline/parse.ts";
 import { drain } from "../../core/query/pipeline/source.ts";
 import { splitPipeline } from "../../core/query/pipeline/split.ts";
 import { ConcatSource, ListSource } from "../../core/query/rows/operators.ts";
@@ -195,4 +197,25 @@ test("a group keeps its values when it lets go of the batches that they came in"
   const { whole, first, lastTwo, top, ...small } = KEEPING;
   const specs = [{ $group: { _id: null, ...small } }];
   expectIdentical(await run(documents, specs, { isEncoded: true }), await run(documents, specs, PLAIN));
+});
+
+test.each<[Literal, Plain[], number | undefined]>([
+  ["$$ROOT", [{ $project: { some: { $slice: ["$all", 2] }, one: { $first: "$all" } } }], 2],
+  [{ key: "$key" }, [{ $set: { all: { $slice: ["$all", 1, 2] } } }], 3],
+  ["$$ROOT", [{ $set: { one: { $arrayElemAt: ["$all", 3] } } }, { $project: { one: 1 } }], 4],
+  ["$key", [{ $project: { some: { $slice: ["$all", 2] } } }], undefined],
+  ["$$ROOT", [{ $project: { some: { $slice: ["$all", -2] } } }], undefined],
+  ["$$ROOT", [{ $project: { some: { $slice: ["$all", 2] }, size: { $size: "$all" } } }], undefined],
+  ["$$ROOT", [{ $set: { some: { $slice: ["$all", 2] } } }], undefined],
+])("pushing %j before %j keeps %s items", async (input, later, n) => {
+  const specs = [{ $group: { _id: "$small", all: { $push: input } } }, ...later];
+  const [shown] = describePipeline(checkedPipeline(specs.map((spec) => doc(spec))));
+  expect(shown).toEqual(doc({ $group: { _id: "$small", all: n ? { $firstN: { input, n } } : { $push: input } } }));
+  const [documents] = fc.sample(
+    rows.filter(({ length }) => length > 30),
+    { seed: 1, numRuns: 1 },
+  );
+  const asWritten = compilePipeline(parsePipeline(specs.map((spec) => doc(spec))), {});
+  const expected = await drain(asWritten(sourceOf(documents, false), new MemoryEnvironment()));
+  expectIdentical(await run(documents, specs, { isEncoded: true }), expected);
 });

@@ -5,6 +5,7 @@ import { firstPart } from "../paths.ts";
 import { stageDependencies } from "./analysis.ts";
 import { distributeOverUnions, sortWithinFacets } from "./distribute.ts";
 import { decorrelate, planForeignReads } from "./join/rewrite.ts";
+import { limitPushes } from "./limit-pushes.ts";
 import { type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
@@ -15,6 +16,7 @@ const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   moveForward,
   sortWithinFacets,
   limitSorts,
+  limitPushes,
   absorbUnwinds,
   planForeignReads,
 ];
