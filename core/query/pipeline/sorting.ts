@@ -26,6 +26,7 @@ export function withSorted(
   const memory = new BatchMemory();
   function* run(): StageSteps {
     const sorter = new Sorter(options);
+    if (options.limit !== undefined && options.limit < Infinity) input.allowReuse?.();
     try {
       yield* forEachBatch(input, (rows) => addByKeys(sorter, keys, rows));
       yield* sorter.finish();

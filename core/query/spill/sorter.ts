@@ -23,7 +23,7 @@ import { keepable, RowTable } from "./row-table.ts";
 import { BLOCK_BYTES, Runs } from "./runs.ts";
 
 export interface SorterOptions extends MemorySettings {
-  /** Only this many of the lowest rows are wanted. */
+  /** Only this many of the lowest rows are wanted. The sorter then keeps no part of a batch's bytes. */
   readonly limit?: number;
   /** The sorted rows have their sort keys. */
   readonly givesKeys?: boolean;
@@ -122,7 +122,7 @@ export class Sorter {
   *add(rows: Rows, keys: PackedKeys): Sliced<void> {
     if (rows.count === 0) return;
     this.count += rows.count;
-    for (const part of this.cutoff ? partsBelow(this.cutoff, rows, keys) : [[rows, keys] as const]) {
+    for (const part of this.limit < Infinity ? partsBelow(this.cutoff, rows, keys) : [[rows, keys] as const]) {
       yield* this.hold(...part);
       if (this.held.count >= 2 * this.limit + MIN_PRUNED_ROWS) yield* this.prune();
     }
@@ -259,10 +259,15 @@ function* heapSizeOf(rows: Rows): Sliced<number> {
   return bytes;
 }
 
-function partsBelow(cutoff: PackedKeys, rows: Rows, keys: PackedKeys): Iterable<readonly [Rows, PackedKeys]> {
+/** Returns copies of the rows below the cutoff, or of all if there is none. */
+function partsBelow(
+  cutoff: PackedKeys | undefined,
+  rows: Rows,
+  keys: PackedKeys,
+): Iterable<readonly [Rows, PackedKeys]> {
   const wanted: number[] = [];
   for (let i = 0, at = 0; i < rows.count; i++, at = afterKey(keys, at)) {
-    if (comparePackedKeys(keys, at, cutoff, 0) < 0) wanted.push(i);
+    if (!cutoff || comparePackedKeys(keys, at, cutoff, 0) < 0) wanted.push(i);
   }
   if (wanted.length === 0) return [];
   const batch = new Held();
