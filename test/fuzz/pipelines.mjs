@@ -119,6 +119,7 @@ function rareEnding(random) {
     [
       { $lookup: { from: "c", localField: namedPath(random), foreignField: namedPath(random), as: "x" } },
       { $unwind: "$x" },
+      { $match: random.maybe(0.5, () => ({ [`x.${namedPath(random)}`]: random.pick([1, null, { $gte: 1 }]) })) },
     ],
     [{ $redact: pruned }],
     [{ $fill: { sortBy: { _id: 1 }, output: { [random.pick(NAMES)]: filling } } }],

@@ -55,6 +55,14 @@ function collect(node: Expression, into: Dependencies, locals: readonly string[]
   }
 }
 
+const COMPARISONS = new Set(["$eq", "$ne", "$lt", "$lte", "$gt", "$gte"]);
+
+/** Returns true for a comparison of paths and constants, which cannot fail and is the same for every request. */
+export function isPlainComparison(expression: Expression): boolean {
+  if (expression.kind !== "call" || !COMPARISONS.has(expression.operator)) return false;
+  return expression.args.every(({ kind }) => kind === "path" || kind === "constant");
+}
+
 export function readsDocument(expression: Expression): boolean {
   return expression.kind === "path" || subexpressionsOf(expression).some(readsDocument);
 }

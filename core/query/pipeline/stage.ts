@@ -152,6 +152,8 @@ export interface Lookup extends JoinRead {
   /** The optimizer has divided the sub-pipeline. Until then it is all in `rest`. */
   readonly isSplit?: boolean;
   readonly unwind?: StageOf<"unwind">;
+  /** With `unwind`, these are the top-level fields that later stages read, unless they read all. */
+  readonly laterFields?: readonly string[];
 }
 
 /** The field in which a row says which document it is a candidate of, and the number's name there. No variable has it. */

@@ -7,8 +7,8 @@ import { EncodedRows, type RowSource, RowsBuilder } from "../rows/rows.ts";
 import { budgetOf, JOINS_AND_WINDOWS, type MemorySettings, PoolShare } from "./budget.ts";
 import { SpillFile } from "./spill-file.ts";
 
-/** What a row takes in memory besides its bytes. */
-const ROW_OVERHEAD_BYTES = 64;
+/** What a row takes in memory besides its bytes, with its entry in a table. */
+const ROW_OVERHEAD_BYTES = 48;
 
 /**
  * A list of rows, read by position. It keeps the batches that it is given without copying them. Those past the budget
@@ -19,7 +19,9 @@ export class RowStore {
   /** What all of the rows would take in memory. */
   bytes = 0;
   readonly budgetBytes: number;
-  private readonly held: RawValue[] = [];
+  /** For each row in memory, its batch and its offset there. An object for each would burden the garbage collector. */
+  private readonly batches: Buffer[] = [];
+  private readonly offsets: number[] = [];
   private readonly metadata: (Metadata | undefined)[] = [];
   private readonly kept = new PoolShare(JOINS_AND_WINDOWS, true);
   private file: SpillFile | undefined;
@@ -36,13 +38,13 @@ export class RowStore {
     this.count += count;
     this.bytes += bytes.length + count * ROW_OVERHEAD_BYTES;
     if (this.file || this.bytes > this.budgetBytes || !this.kept.keep(this.bytes)) this.spill(bytes);
-    else for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) this.held.push(rawDocument(bytes, at));
+    else this.hold(bytes);
   }
 
   get(position: number): RawValue {
-    const { held, bounds, file } = this;
-    if (position < held.length || !file) return held[position];
-    const at = position - held.length;
+    const { batches, bounds, file } = this;
+    if (position < batches.length || !file) return rawDocument(batches[position], this.offsets[position]);
+    const at = position - batches.length;
     return rawDocument(file.read(bounds[at], bounds[at + 1] - bounds[at]));
   }
 
@@ -67,6 +69,13 @@ export class RowStore {
     this.file?.close();
   }
 
+  private hold(bytes: Buffer): void {
+    for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
+      this.batches.push(bytes);
+      this.offsets.push(at);
+    }
+  }
+
   private spill(bytes: Buffer): void {
     this.file ??= new SpillFile(this.settings.disk);
     const { size } = this.file;
@@ -77,17 +86,17 @@ export class RowStore {
 
   /** Returns the rows from `from` on as they lie, if they follow each other up to the end of the list or of a batch. */
   private adjacent(positions: readonly number[], from: number): EncodedRows | undefined {
-    const { held } = this;
+    const { batches, offsets } = this;
     const first = positions[from];
-    if (first >= held.length || this.metadata.length > 0) return undefined;
-    const { bytes, at } = held[first];
+    if (first >= batches.length || this.metadata.length > 0) return undefined;
+    const bytes = batches[first];
     let count = 1;
     for (; from + count < positions.length; count++) {
       if (positions[from + count] !== first + count) return undefined;
-      if (held.at(first + count)?.bytes !== bytes) break;
+      if (batches.at(first + count) !== bytes) break;
     }
-    const lastAt = held[first + count - 1].at;
-    return new EncodedRows(bytes.subarray(at, lastAt + readInt32(bytes, lastAt)), count);
+    const lastAt = offsets[first + count - 1];
+    return new EncodedRows(bytes.subarray(offsets[first], lastAt + readInt32(bytes, lastAt)), count);
   }
 
   private copied(positions: readonly number[], from: number, wanted: number, roomBytes: number): EncodedRows {

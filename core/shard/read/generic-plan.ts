@@ -7,6 +7,7 @@
 import type { KeyTemplate, RangeTemplate, Segment } from "../../../bindings/engine/index-programs.ts";
 import { AFTER, ALL_KEYS } from "../../base/keys.ts";
 import { Parameter, type Value } from "../../base/values.ts";
+import { isPlainComparison } from "../../query/expression/analysis.ts";
 import { type Condition, isDocumentCondition } from "../../query/filter/condition.ts";
 import { ALWAYS, allOf } from "../../query/filter/logic.ts";
 import type { IndexField } from "../../query/indexes/definition.ts";
@@ -98,6 +99,7 @@ function withoutClause(condition: Condition, clause: Condition): Condition {
 function needsOwnPlan(condition: Condition, mostListed: (list: Condition) => number): boolean {
   if (condition.kind === "in")
     return condition.values.length > mostListed(condition) && holdsParameters(condition.values);
+  if (condition.kind === "expr") return !isPlainComparison(condition.expression);
   return isDocumentCondition(condition) || childrenOf(condition).some((child) => needsOwnPlan(child, mostListed));
 }
 

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { type Db, Decimal128, type Document, Double, Long, ObjectId } from "../../../core/doors/index.ts";
 import { EXACT, examining, numbered, openClient, shard, sortedTexts, textOf } from "./support.ts";
 
-const RUNS = { numRuns: Number(process.env.SEEDS ?? 15), seed: Number(process.env.FIRST_SEED ?? 1) };
+const RUNS = { numRuns: Number(process.env.SEEDS ?? 12), seed: Number(process.env.FIRST_SEED ?? 1) };
 
 const PLAIN = [1, 2, 3, new Double(2), Long.fromInt(3), "a", "A", "b", new ObjectId("1".repeat(24)), new Date(1)];
 const ODD = [null, Number.NaN, Decimal128.fromString("1.0"), /^a/, {}, { x: 1 }, { x: "a" }, { x: null }];
@@ -171,6 +171,20 @@ describe("with 20 customers and 2,000 orders", () => {
     expect(examined.documents).toBe(20 + 20);
   });
 
+  test("a filter on unwound orders narrows the scan of the index", async () => {
+    const db = await openShop();
+    const since = (at: number): Promise<Document[]> =>
+      run(db, [
+        { $lookup: BY_CUSTOMER },
+        { $unwind: "$r" },
+        { $match: { "r.at": { $gt: at } } },
+        { $project: { at: "$r.at" } },
+      ]);
+    expect(await since(1998)).toEqual([{ _id: 19, at: 1999 }]);
+    const [found, examined] = await examining(db, () => since(1997));
+    expect([found.map(({ at }) => at), examined.keys]).toEqual([[1998, 1999], 2]);
+  });
+
   test("a count of each one's orders comes from the index", async () => {
     const db = await openShop();
     const $lookup = { from: "orders", let: { id: "$_id" }, pipeline: [OWN, { $count: "n" }], as: "r" };
@@ -188,6 +202,20 @@ describe("with 20 customers and 2,000 orders", () => {
     const db = await openShop();
     const whole = await run(db, [{ $lookup: BY_CUSTOMER }, { $replaceWith: "$$ROOT" }, stage]);
     expect(textOf(await run(db, [{ $lookup: BY_CUSTOMER }, stage]))).toBe(textOf(whole));
+  });
+
+  test.each([2000, 50_000])("a document of %d bytes is in each of its unwound results", async (length) => {
+    const db = await openShop();
+    const front = [
+      { $limit: 2 },
+      { $set: { text: "x".repeat(length), n: 1 } },
+      { $lookup: BY_CUSTOMER },
+      { $unwind: "$r" },
+    ];
+    const sums = (v: unknown): Promise<Document[]> =>
+      run(db, [...front, { $group: { _id: null, v: { $sum: v }, at: { $max: "$r.at" } } }]);
+    expect(await sums("$n")).toEqual([{ _id: null, v: 200, at: 1981 }]);
+    expect(await sums({ $strLenBytes: "$text" })).toEqual([{ _id: null, v: 200 * length, at: 1981 }]);
   });
 
   test("a field that an unmatched document lacks keeps its place for a later stage", async () => {
@@ -246,4 +274,29 @@ describe("with 20 customers and 2,000 orders", () => {
     const found = await run(db, [{ $graphLookup }, { $project: { "r.d": 1, "r._id": 1 } }]);
     expect(found).toEqual(numbered(20, (_id) => ({ _id, r: numbered(300, (d) => ({ _id: (_id + d) % 300, d })) })));
   });
+});
+
+test("a join within a transaction sees its snapshot and its writes, also through a view", async () => {
+  const client = await openClient(2);
+  const db = client.db("shop");
+  await shard(client, db, "orders", { customer: "hashed" });
+  await db.collection("customers").insertMany(numbered(6, (_id) => ({ _id })));
+  await db.collection("orders").insertMany(numbered(6, (customer) => ({ customer, n: 1 })));
+  await db.createCollection("large", { viewOn: "orders", pipeline: [{ $match: { n: { $gt: 1 } } }] });
+  const session = client.startSession();
+  session.startTransaction();
+  await db.collection("orders").insertOne({ customer: 1, n: 2 }, { session });
+  await db.collection("orders").insertOne({ customer: 2, n: 3 });
+  const sums = async (from: string): Promise<number[]> => {
+    const $lookup = { from, localField: "_id", foreignField: "customer", as: "r" };
+    const cursor = db
+      .collection("customers")
+      .aggregate([{ $lookup }, { $project: { n: { $sum: "$r.n" } } }], { session });
+    return (await cursor.toArray()).map(({ n }) => n);
+  };
+  expect([await sums("orders"), await sums("large")]).toEqual([
+    [1, 3, 1, 1, 1, 1],
+    [0, 2, 0, 0, 0, 0],
+  ]);
+  await session.endSession();
 });

@@ -66,6 +66,7 @@ class Search {
         if (this.visit(document, depth) && !isLast) this.follow(this.graph.connectFrom.values(document));
         if (shouldPause()) yield;
       }
+      if (positions.length === 0 && shouldPause()) yield;
     }
   }
 

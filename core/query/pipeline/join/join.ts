@@ -27,14 +27,16 @@ export interface JoinPlan extends Foreign {
   readonly identity: object | undefined;
 }
 
-/** More keys than this are not worth a query, nor sure to fit in one. */
+/** One read asks for at most this many keys, since describing them to a shard cannot pause. */
 const MAX_QUERIED_KEYS = 30_000;
-// Costs are in units of one document of a scan.
+// Costs are in units of one document of a scan. The documents that are found are left out, as either way reads them.
 const REQUEST_COST = 40;
 const KEY_COST = 3;
-const FETCH_COST = 2;
 /** A join that has cost less than this does not ask how large the collection is. */
 const NEGLIGIBLE_COST = 1000;
+
+/** Until some key has come twice, the rows of earlier batches are kept only up to this size. */
+const KEPT_UNREPEATED_BYTES = 1024 * 1024;
 
 /** The stages that find the documents with a null key. The router keeps a plan for as long as it sees the same list. */
 const nullPipelines = new WeakMap<Probe, Pipeline>();
@@ -42,6 +44,7 @@ const nullPipelines = new WeakMap<Probe, Pipeline>();
 export class Join {
   private table: JoinTable;
   private holdsAll = false;
+  private keysRepeat = false;
   /** The cost of all reads so far. */
   private cost = 0;
   /** This is dropped if the collection has no index for it. */
@@ -65,17 +68,20 @@ export class Join {
     if (this.plan.fields.paths.length === 0) return yield* this.readAll();
     // A row that two reads have brought would count twice in a union, so then all keys are read together.
     const needsOneRead = areUnited && this.table.hasMultikeyRows;
-    if (needsOneRead || this.table.bytes > budgetOf(this.environment)) this.clear();
-    const missing: JoinKey[] = [];
-    for (let i = 0; i < keys.length && missing.length <= MAX_QUERIED_KEYS; i++) {
-      if (this.table.addKey(keys[i])) missing.push(keys[i]);
-      if (shouldPause()) yield;
+    const keptBytes = this.keysRepeat ? budgetOf(this.environment) : KEPT_UNREPEATED_BYTES;
+    if (needsOneRead || this.table.bytes > keptBytes) this.clear();
+    for (let at = 0; at < keys.length; ) {
+      const missing: JoinKey[] = [];
+      for (; at < keys.length && missing.length < MAX_QUERIED_KEYS; at++) {
+        if (this.table.addKey(keys[at])) missing.push(keys[at]);
+        else this.keysRepeat = true;
+        if (shouldPause()) yield;
+      }
+      if (missing.length === 0) break;
+      const areTooMany = at < keys.length && (needsOneRead || !this.probe);
+      if (areTooMany || (this.cost > 0 && (yield* this.prefersAll(missing.length)))) return yield* this.readAll();
+      yield* this.readKeys(missing, needsOneRead);
     }
-    if (missing.length === 0) return;
-    if (missing.length > MAX_QUERIED_KEYS || (this.cost > 0 && (yield* this.prefersAll(missing.length)))) {
-      return yield* this.readAll();
-    }
-    yield* this.readKeys(missing, needsOneRead);
     if (areUnited && this.table.hasMultikeyRows && this.table.readCount > 1) yield* this.load(keys, areUnited);
   }
 
@@ -152,10 +158,9 @@ export class Join {
 
   private *fill(source: RowSource, keys?: readonly JoinKey[]): StageSteps {
     const { table } = this;
-    const heldCount = table.rows.count;
     table.startRead(keys);
     yield* forEachEncoded(source, (rows) => table.addRows(rows));
-    this.cost += REQUEST_COST + KEY_COST * (keys?.length ?? 0) + FETCH_COST * (table.rows.count - heldCount);
+    this.cost += REQUEST_COST + KEY_COST * (keys?.length ?? 0);
   }
 
   /** Returns true if no index helps, or once the reads by key have cost as much as reading everything would. */

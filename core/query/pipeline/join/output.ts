@@ -1,5 +1,6 @@
 // Makes the output of a join: each input document's bytes are copied, with those of its matches as one more field.
 import { decode, readInt32 } from "../../../base/decode.ts";
+import { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
 import { decoded, rawSize } from "../../../base/raw.ts";
 import { type Doc, RawValue, type Value } from "../../../base/values.ts";
@@ -9,25 +10,34 @@ import { DocumentEditor } from "../../projection/editor.ts";
 import { DecodedRows, EncodedRows, NO_ROWS, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
 import { shouldPause } from "../../slicing.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
-import type { Path, StageOf } from "../stage.ts";
+import type { Lookup, Path, StageOf } from "../stage.ts";
 import { unwound } from "../stages/unwind.ts";
 
 /** MongoDB's limit for the documents that are joined to one. */
 export const MAX_JOINED_BYTES = 100 * 1024 * 1024;
 
+/** A document that is repeated for its matches is trimmed if it is larger than this, and decoded if larger than that. */
+const MAX_UNTRIMMED_BYTES = 1024;
+const MAX_COPIED_BYTES = 32 * 1024;
 const NO_FIELDS: Doc = new Map();
 
 /** Says where the matches go. With `unwind`, each makes a document of its own, and no array is built. */
 export class JoinLayout {
+  readonly as: Path;
+  readonly unwind: StageOf<"unwind"> | undefined;
   /** There is none if the unwound element and its index overlap. */
   readonly editor: DocumentEditor | undefined;
+  /** Keeps the fields of an input document that later stages read, unless they read all. */
+  readonly trimmer: DocumentEditor | undefined;
 
   /** `keepsPlace` says that a later stage may fill the field where it is left out. */
   constructor(
-    readonly as: Path,
-    readonly unwind?: StageOf<"unwind">,
+    { as, unwind, laterFields }: Pick<Lookup, "as" | "unwind" | "laterFields">,
     readonly keepsPlace = false,
   ) {
+    this.as = as;
+    this.unwind = unwind;
+    this.trimmer = laterFields?.reduce((editor, name) => editor.name([name]), new DocumentEditor("include"));
     const indexPath = unwind?.indexPath;
     if (indexPath && pathsOverlap(as.join("."), indexPath.join("."))) return;
     this.editor = new DocumentEditor("put").set(as);
@@ -43,6 +53,9 @@ export class JoinOutput {
   /** The present document's position in the input, and its offset. */
   private index = 0;
   private at = 0;
+  /** One of these may stand in for the present document. */
+  private trimmed: Buffer | undefined;
+  private decoded: Doc | undefined;
   private matches: RawValue[] = [];
   private matchCount = 0;
   private matchBytes = 0;
@@ -68,8 +81,12 @@ export class JoinOutput {
   }
 
   add(match: RawValue): void {
-    if (this.layout.unwind) this.write(match, this.matchCount);
-    else this.hold(match);
+    if (this.layout.unwind) {
+      if (this.matchCount === 1) this.prepareToRepeat();
+      this.write(match, this.matchCount);
+    } else {
+      this.hold(match);
+    }
     this.matchCount++;
   }
 
@@ -100,8 +117,23 @@ export class JoinOutput {
   }
 
   private advance(): void {
+    this.trimmed = this.decoded = undefined;
     this.index++;
     this.at += readInt32(this.input.bytes, this.at);
+  }
+
+  /** Makes the present document cheap to put in many results. Decoded ones share its values, however large. */
+  private prepareToRepeat(): void {
+    const { bytes } = this.input;
+    const { trimmer } = this.layout;
+    let size = readInt32(bytes, this.at);
+    if (trimmer && size > MAX_UNTRIMMED_BYTES) {
+      const writer = new BsonWriter(MAX_UNTRIMMED_BYTES);
+      trimmer.write(writer, bytes, this.at, []);
+      this.trimmed = writer.view();
+      size = writer.length;
+    }
+    if (size > MAX_COPIED_BYTES) this.decodedDocument();
   }
 
   private hold(match: RawValue): void {
@@ -112,24 +144,29 @@ export class JoinOutput {
   }
 
   private write(value: Value | undefined, position?: number): void {
-    const { builder, input, index } = this;
+    const { builder, input, index, trimmed } = this;
     const { editor, unwind, keepsPlace } = this.layout;
-    if (!editor || this.originals || (value === undefined && keepsPlace)) {
-      this.irregular.set(builder.count, this.decodedResult(decoded(value), position));
-      this.irregularBytes +=
-        readInt32(input.bytes, this.at) + (value instanceof RawValue ? rawSize(value) : this.matchBytes);
-      builder.writer.document(NO_FIELDS);
+    if (!editor || this.originals || this.decoded || (value === undefined && keepsPlace)) {
+      this.writeDecoded(value, position);
     } else {
       const values = unwind?.indexPath ? [value, position === undefined ? null : BigInt(position)] : [value];
-      editor.write(builder.writer, input.bytes, this.at, values);
+      editor.write(builder.writer, trimmed ?? input.bytes, trimmed ? 0 : this.at, values);
     }
     builder.endRow(undefined, undefined, input.metadata.length > 0 ? input.metadata[index] : undefined);
   }
 
-  private decodedResult(value: Value | undefined, position: number | undefined): Doc {
-    const { input, index } = this;
+  private writeDecoded(lazy: Value | undefined, position: number | undefined): void {
     const { as, unwind } = this.layout;
-    const document = this.originals?.[index] ?? attachMetadata(decode(input.bytes, this.at), input.metadata.at(index));
-    return unwind ? unwound(unwind, document, value, position) : setNested(editable(document), as, value);
+    const [document, value] = [this.decodedDocument(), decoded(lazy)];
+    const result = unwind ? unwound(unwind, document, value, position) : setNested(editable(document), as, value);
+    this.irregular.set(this.builder.count, result);
+    this.irregularBytes += lazy instanceof RawValue ? rawSize(lazy) : this.matchBytes;
+    this.builder.writer.document(NO_FIELDS);
+  }
+
+  private decodedDocument(): Doc {
+    const { input, index } = this;
+    this.decoded ??= this.originals?.[index] ?? attachMetadata(decode(input.bytes, this.at), input.metadata.at(index));
+    return this.decoded;
   }
 }

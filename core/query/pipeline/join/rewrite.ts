@@ -1,5 +1,5 @@
 // The optimizer's rewrites of joins: what a `$lookup` can share between documents, and how little it must read.
-import { dependenciesOf, readsDocument } from "../../expression/analysis.ts";
+import { dependenciesOf, isPlainComparison, readsDocument, topLevelFields } from "../../expression/analysis.ts";
 import { formatExpression } from "../../expression/parse.ts";
 import { callOf, type Expression } from "../../expression/tree.ts";
 import { conditionDependencies } from "../../filter/analysis.ts";
@@ -17,7 +17,7 @@ import {
   type StageOf,
 } from "../stage.ts";
 import { matchOf } from "../stages/filtering.ts";
-import { probeOf } from "./probe.ts";
+import { narrowedProbe, probeOf } from "./probe.ts";
 import { taggedPipeline } from "./tagging.ts";
 
 type Optimizer = (pipeline: Pipeline) => Pipeline;
@@ -31,7 +31,6 @@ interface Equality {
   readonly isList: boolean;
 }
 
-const COMPARISONS = new Set(["$eq", "$ne", "$lt", "$lte", "$gt", "$gte"]);
 /** These stages can be compiled once and be given their variables' values afterwards. */
 const LATE_BINDING_STAGES = new Set<Stage["kind"]>(["match", "project", "replaceRoot"]);
 
@@ -109,9 +108,7 @@ function isFixed({ condition }: Clause): boolean {
     const { operators, isVolatile } = conditionDependencies(condition);
     return !isVolatile && !operators.has("$expr");
   }
-  const { expression } = condition;
-  if (expression.kind !== "call" || !COMPARISONS.has(expression.operator)) return false;
-  return expression.args.every(({ kind }) => kind === "path" || kind === "constant");
+  return isPlainComparison(condition.expression);
 }
 
 /** Returns the equalities that make the key: one for each field or, if there are none, one test of a list. */
@@ -155,12 +152,14 @@ export function planForeignReads(pipeline: Pipeline): Pipeline {
     const later = inputPaths(pipeline.slice(at + 1));
     if (stage.kind === "unionWith") return { ...stage, paths: outermostPaths(later) };
     const joined = pathsWithin(stage.as, later);
-    if (stage.kind === "lookup")
-      return { ...stage, ...joinRead(stage.on?.foreign ?? [], stage.shared, stage.rest, joined) };
-    return {
-      ...stage,
-      ...joinRead([stage.connectTo], stage.pipeline, [], joined.add("_id").add(keptPath(stage.connectFrom.join(".")))),
-    };
+    if (stage.kind === "graphLookup") {
+      joined.add("_id").add(keptPath(stage.connectFrom.join(".")));
+      return { ...stage, ...joinRead([stage.connectTo], stage.pipeline, [], joined) };
+    }
+    const fields = stage.unwind && topLevelFields(later);
+    const read = joinRead(stage.on?.foreign ?? [], stage.shared, stage.rest, joined);
+    const probe = read.probe && narrowedProbe(read.probe, stage, pipeline.at(at + 1));
+    return { ...stage, ...read, probe, laterFields: fields && [...fields] };
   });
 }
 

@@ -77,7 +77,7 @@ export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
       identity: stage.isConstant ? stage : undefined,
       // An edge leads only to a document that has the field, so null does not match what is missing.
       fields: queriedField(stage.connectTo, context, true),
-      layout: new JoinLayout(stage.as),
+      layout: new JoinLayout(stage),
       startWith: new RowEvaluator([stage.startWith], context),
       connectFrom: new PathReader(stage.connectFrom),
       depthEditor: depthPath && new DocumentEditor("put").set(depthPath),

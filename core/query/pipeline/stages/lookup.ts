@@ -76,7 +76,7 @@ function compileFields({ on }: Lookup, context: QueryContext): JoinFields {
 }
 
 function compileLookup(stage: Lookup, context: QueryContext, compileInner: PipelineCompiler): CompiledLookup {
-  const { collection, paths, as, unwind, bindings, shared, on, rest, probe, varies, tagged } = stage;
+  const { collection, paths, as, bindings, shared, on, rest, probe, varies, tagged } = stage;
   const standIns = compileBindings(bindings, context)();
   compileInner(shared, standIns);
   const keyValues = on && "values" in on ? on.values : [];
@@ -92,7 +92,7 @@ function compileLookup(stage: Lookup, context: QueryContext, compileInner: Pipel
     compileInner,
     identity: stage.isConstant ? stage : undefined,
     fields: compileFields(stage, context),
-    layout: new JoinLayout(as, unwind, keepsPlace(context, as[as.length - 1])),
+    layout: new JoinLayout(stage, keepsPlace(context, as[as.length - 1])),
     local: on && "local" in on ? new PathReader(on.local) : undefined,
     runFixedRest: compileInner(rest, standIns),
     taggedRunner: tagged && lazy(() => compileTagged(tagged, { ...context, cells: undefined }, compileInner)),
