@@ -13,7 +13,7 @@ import { ALWAYS, allOf } from "../../query/filter/logic.ts";
 import type { IndexField } from "../../query/indexes/definition.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
 import { BoundedScan } from "../../query/plan/access.ts";
-import type { FieldBounds } from "../../query/plan/index-bounds.ts";
+import { type FieldBounds, isConstant } from "../../query/plan/index-bounds.ts";
 import { isPoint, rangeOf } from "../../query/plan/intervals.ts";
 import type { IndexScan, Plan } from "../../query/plan/plan.ts";
 import { bind, holdsParameters } from "../../query/prepared/parameters.ts";
@@ -82,10 +82,13 @@ function boundingListOf(scan: IndexScan, templateOf: TemplateFinder): BoundingLi
   if (!(scan instanceof BoundedScan) || scan.fieldRanges) return undefined;
   for (const bounds of scan.bounds) {
     const list = bounds.sources.length === 1 ? templateOf(bounds.sources[0]) : undefined;
-    if (list?.kind !== "in" || list.patterns.length > 0) continue;
-    const parameters = list.values.filter((value) => value instanceof Parameter);
-    const counts = [list.values.length, bounds.intervals?.length, scan.ranges.length];
-    if (parameters.length > 0 && counts.every((count) => count === parameters.length)) return { bounds, parameters };
+    if (list?.kind === "in" && list.patterns.length === 0 && holdsParameters(list.values)) {
+      const parameters = list.values.filter((value) => value instanceof Parameter);
+      const counts = [list.values.length, bounds.intervals?.length, scan.ranges.length];
+      return counts.every((count) => count === parameters.length) ? { bounds, parameters } : undefined;
+    }
+    // The ranges do not narrow the fields after one that has several values.
+    if (!isConstant(bounds)) break;
   }
   return undefined;
 }
