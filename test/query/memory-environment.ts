@@ -150,8 +150,9 @@ export class MemoryEnvironment implements PipelineEnvironment {
     const filter = compileFilter(query.filter, context);
     const matching = documents.filter((document) => filter.matches(document));
     const page = sortedBy(matching, sort && { order: sort }, context).slice(skip, skip + limit);
+    // A projection or a sample that the query has taken over is the stage just before the plan's own.
     return compilePipeline(
-      projection ? pipeline.slice(-1) : stages,
+      projection || query.sample ? pipeline.slice(-stages.length - 1) : stages,
       context,
       fields,
     )(new ListSource(new DecodedRows(page).encoded()), environment);
