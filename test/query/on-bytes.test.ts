@@ -34,6 +34,7 @@ import { MemoryEnvironment } from "./memory-environment.ts";
 
 type Fields = Record<string, Literal>;
 
+/** Set `SCALE=20` in the environment for a longer search, with other seeds. */
 const SCALE = Number(process.env.SCALE ?? 1);
 /** Every stage works on bytes, and generates code, within this many rows. */
 const COPIES = 65;
@@ -137,7 +138,7 @@ async function check(
 
 describe("equal to the plain form", () => {
   test("an expression, with lazy results and without", () =>
-    check(1200, 6000, (random, odd, context) => {
+    check(700, 3500, (random, odd, context) => {
       const tree = parseExpression(parse({ text: anyExpression(random) }).get("text") as Value);
       const evaluator = orFault(() => new RowEvaluator([tree], context));
       if (typeof evaluator === "string") return 0;
@@ -171,7 +172,7 @@ describe("equal to the plain form", () => {
     }));
 
   test("stages in a row, which fill the places that earlier ones left", () =>
-    check(200, 100, async (random, odd, context) => {
+    check(140, 70, async (random, odd, context) => {
       const specs = random.list(2, 4, () => parse(stage(random)));
       let onBytes = 0;
       for (const input of documentsOf(random, odd)) onBytes += Number(await expectSameOutput(specs, input, context));

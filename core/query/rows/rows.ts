@@ -56,12 +56,12 @@ export type BytesChange = (writer: BsonWriter, bytes: Buffer, at: number) => voi
 export const copyDocument: BytesChange = (writer, bytes, at) => writer.copy(bytes, at, at + readInt32(bytes, at));
 
 /** Is told the size of each batch, and returns something once that is worth making. */
-export type WhenWorthIt<T> = (rowCount: number, byteCount?: number) => T | undefined;
+export type WhenWorthIt<T> = (rowCount: number, byteCount: number) => T | undefined;
 
 export function afterEnoughRows<T>(prepare: () => T | undefined, enoughRows = ENOUGH_ROWS): WhenWorthIt<T> {
   const prepared = lazy(prepare);
   let seen = 0;
-  return (rowCount, byteCount = 0) => {
+  return (rowCount, byteCount) => {
     seen += Math.max(rowCount, byteCount / ROW_BYTES);
     return seen < enoughRows ? undefined : prepared();
   };

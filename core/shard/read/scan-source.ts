@@ -97,8 +97,8 @@ export class ScanSource extends SlicedSource {
     const { top, revisits, plan } = this.options;
     const settings = { plan, revisits, after: this.lastRecordKey };
     if (this.keepsTop && sort && top) return this.query.openScan({ kind: "top", sort, limit: top }, settings);
-    if (this.hostShapesAll) return this.query.openScan({ kind: "documents", sort }, settings);
-    return this.query.openScan({ kind: "documents", projection: engineProjection, sort }, settings);
+    const projection = this.hostShapesAll ? this.shaping.trimming() : engineProjection;
+    return this.query.openScan({ kind: "documents", projection, sort }, settings);
   }
 
   private reopen(): void {
@@ -123,7 +123,7 @@ export class ScanSource extends SlicedSource {
   private *finishInHost({ documents, recordKeys, sortKeys: engineKeys, doubts }: Slice): Sliced<Rows> {
     const { query, shaping, hostShapesAll } = this;
     let sortKeys = engineKeys;
-    let shape = shaping.onBytes(recordKeys.length);
+    let shape = shaping.onBytes(recordKeys.length, documents.length);
     if (shape && shaping.sort && !shaping.engineSort && doubts.length === 0) {
       sortKeys = yield* shaping.sortKeysOf(new EncodedRows(documents, recordKeys.length), shaping.sort);
       if (!shaping.changesDocuments)

@@ -9,6 +9,7 @@ import { type Metadata, setMetadata } from "../../query/annotations.ts";
 import { topLevelFields } from "../../query/expression/analysis.ts";
 import { indexEntries, keyValues } from "../../query/indexes/keys.ts";
 import { INDEX_KINDS } from "../../query/indexes/kinds.ts";
+import { addFieldNames } from "../../query/paths.ts";
 import { projectionDependencies } from "../../query/projection/parse.ts";
 import type { Projection } from "../../query/projection/projection.ts";
 import {
@@ -17,6 +18,7 @@ import {
   copyDocument,
   type EncodedRows,
   type RowsBuilder,
+  type WhenWorthIt,
 } from "../../query/rows/rows.ts";
 import { SortKeys } from "../../query/rows/sort-keys.ts";
 import type { Sliced } from "../../query/slicing.ts";
@@ -40,7 +42,7 @@ export class Shaping {
   private readonly projection: Projection | undefined;
   /** The names that the projection asks `$meta` for. */
   private readonly metadataNames: ReadonlySet<string> | undefined;
-  private changeFor: ((rowCount: number) => BytesChange | undefined) | undefined;
+  private changeFor: WhenWorthIt<BytesChange> | undefined;
   private sortKeys: SortKeys | undefined;
   private sortFields: ReadonlySet<string> | undefined;
 
@@ -62,6 +64,15 @@ export class Shaping {
       logical.projection && !prepared.plainProjection ? projectionDependencies(logical.projection).metadata : undefined;
   }
 
+  /** Returns what the engine may trim a match to before the host projects and sorts it. */
+  trimming(): PlainProjection | undefined {
+    const { returnKey, showRecordId } = this.query.logical;
+    const projected = this.projection?.fields;
+    if (!projected || returnKey || showRecordId || this.metadataNames?.size) return undefined;
+    const fields = addFieldNames(new Set(projected), this.fieldsOfSort());
+    return fields && { include: true, paths: [...fields], trims: true };
+  }
+
   /** Adds a match to the batch. `bytes` are the document as it is stored. */
   add(builder: RowsBuilder, document: Doc, bytes: Uint8Array, recordKey: RecordKey, metadata?: Metadata): void {
     if (this.metadataNames?.size) this.attachMetadata(document, recordKey, this.metadataNames);
@@ -71,11 +82,11 @@ export class Shaping {
   }
 
   /** Returns what a match's bytes become, if they need not be decoded for that and enough have come. */
-  onBytes(rowCount: number): BytesChange | undefined {
+  onBytes(rowCount: number, byteCount: number): BytesChange | undefined {
     const { projection, query } = this;
     if (this.metadataNames?.size || query.logical.returnKey || query.logical.showRecordId) return undefined;
     this.changeFor ??= projection?.onBytesAfter ?? afterEnoughRows(() => copyDocument);
-    return this.changeFor(rowCount);
+    return this.changeFor(rowCount, byteCount);
   }
 
   /** Returns the sort keys of a batch of matches that have no metadata. */
@@ -86,9 +97,12 @@ export class Shaping {
 
   /** Returns the sort key of a match that has no metadata. */
   sortKeyOf(bytes: Buffer, at: number): Key | undefined {
-    if (!this.sort) return undefined;
-    this.sortFields ??= topLevelFields(sortDependencies(this.sort.fields).paths);
-    return this.sort.key(decode(bytes, at, this.sortFields));
+    return this.sort?.key(decode(bytes, at, this.fieldsOfSort()));
+  }
+
+  private fieldsOfSort(): ReadonlySet<string> | undefined {
+    this.sortFields ??= topLevelFields(sortDependencies(this.sort?.fields ?? []).paths);
+    return this.sortFields;
   }
 
   private attachMetadata(document: Doc, recordKey: RecordKey, names: ReadonlySet<string>): void {

@@ -32,6 +32,12 @@ test("a find tests, sorts and projects", async () => {
   expect(await orders.countDocuments(LARGE)).toBe(large.length);
 });
 
+test.each([3, 300])("a find of %d sorts by a field that its projection does not read", async (count) => {
+  const found = orders.find({ _id: { $lt: count } }, { projection: { id: "$_id", _id: 0 }, sort: { kind: -1 } });
+  const expected = stored.slice(0, count).toSorted((a, b) => (a.kind < b.kind ? 1 : -1));
+  expect(await found.toArray()).toEqual(expected.map(({ _id }) => ({ id: _id })));
+});
+
 const withTotals = stored.map((each) => ({ ...each, total: totalOf(each) }));
 const firsts = withTotals.slice(0, 1500);
 
