@@ -1,15 +1,17 @@
 // One accumulated field of all the groups, on the values for which the engine's answer is certainly MongoDB's.
 import { Bytes } from "../base/bytes";
+import { allocateZeroed, release } from "../base/memory";
 import { lengthOf, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { isNumber, isNumberOrDate, Kind, SCALAR_BYTES, Scalar } from "../bson/scalar";
-import { ARRAY, Field, fieldType, NULL } from "../bson/walk";
+import { ARRAY, DECIMAL, Field, fieldType, fieldValue, NULL } from "../bson/walk";
 import { appendValue, beginElement } from "../bson/write";
 import { Operand } from "../expression/operand";
 import { rankOf } from "../keys/key";
 import { Share } from "../scan/gatherers";
 import { AccumulatorKind } from "../shared";
 import { Collector, freeKept, Kept } from "./collector";
+import { DecimalSum, isSmallDecimal } from "./decimal-sum";
 import { MemberList, Members } from "./members";
 import { appendDouble, appendInteger, Deviation, keepExtreme, Sum } from "./totals";
 
@@ -17,6 +19,7 @@ import { appendDouble, appendInteger, Deviation, keepExtreme, Sum } from "./tota
 export const STATE_BYTES: u32 = 32;
 /** A group with longer lists than this is handed to the host, which knows the limits of a value. */
 const MOST_LIST_BYTES: usize = 8 << 20;
+const DECIMAL_SUM_BYTES: usize = 48;
 const ROOM = memory.data(32, 8);
 const counted = changetype<Sum>(memory.data(STATE_BYTES as i32, 8));
 
@@ -29,6 +32,8 @@ export class Accumulator {
   members: Members | null;
   /** Whether some group's list has grown too long. */
   isOverfull: bool;
+  /** Whether some sum has decimals, which only the host can finish. */
+  hasDecimals: bool;
   private name: usize;
   /** By group. A count has none. */
   private states: Bytes;
@@ -73,7 +78,7 @@ export class Accumulator {
     const collector = this.collector;
     if (!collector || this.isExtreme) {
       if (value.kind < Kind.Unsure) return true;
-      if (value.isBoxedNumber && !this.members) return false;
+      if (value.isBoxedNumber && !this.members) return this.takesDecimal(value.boxed);
     }
     return value.kind != Kind.Unsure && (!collector || collector.prepareSort());
   }
@@ -86,6 +91,7 @@ export class Accumulator {
     if (operator == AccumulatorKind.count) return;
     if (operator > AccumulatorKind.average) this.applyOther(group, value);
     else if (isNumber(value.kind)) changetype<Sum>(this.stateOf(group)).add(value.kind, value.number);
+    else if (value.isBoxedNumber) this.addDecimal(changetype<Sum>(this.stateOf(group)), fieldValue(value.boxed));
   }
 
   /** Writes the group's field: its result or, in a partial group, the state that the host merges. */
@@ -104,24 +110,43 @@ export class Accumulator {
   /** Empties a state that has been put out, but for what is left of a set. */
   forget(group: u32): void {
     if (this.operator == AccumulatorKind.count || this.members) return;
-    if (this.collector) freeKept(this.keptOf(group));
+    this.freeState(group);
     memory.fill(this.stateOf(group), 0, STATE_BYTES);
   }
 
   clear(): void {
     const members = this.members;
-    for (let group: u32 = 0; this.collector && group < (this.states.length as u32) / STATE_BYTES; group++) {
-      freeKept(this.keptOf(group));
-    }
+    const count = this.collector || this.hasDecimals ? (this.states.length as u32) / STATE_BYTES : 0;
+    for (let group: u32 = 0; group < count; group++) this.freeState(group);
     if (members) members.clear();
     this.states.clear();
     this.isOverfull = false;
+    this.hasDecimals = false;
   }
 
   free(): void {
     const members = this.members;
     this.clear();
     if (members) members.free();
+  }
+
+  private freeState(group: u32): void {
+    if (this.collector) freeKept(this.keptOf(group));
+    else if (this.hasDecimals) release(changetype<Sum>(this.stateOf(group)).decimals);
+  }
+
+  private takesDecimal(field: Field): bool {
+    return this.operator <= AccumulatorKind.average && fieldType(field) == DECIMAL && isSmallDecimal(fieldValue(field));
+  }
+
+  private addDecimal(sum: Sum, decimal: usize): void {
+    if (!sum.decimals) {
+      sum.decimals = changetype<DecimalSum>(allocateZeroed(offsetof<DecimalSum>()));
+      this.share.add(DECIMAL_SUM_BYTES);
+      this.hasDecimals = true;
+    }
+    (sum.decimals as DecimalSum).add(decimal);
+    sum.count += 1;
   }
 
   private keptOf(group: u32): Kept {

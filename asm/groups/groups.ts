@@ -101,11 +101,11 @@ export class Groups {
     return false;
   }
 
-  /** Whether each group fits in a document. */
+  /** Whether it can put out finished groups: each must fit in a document, and have no sum of decimals. */
   get canFinish(): bool {
     for (let i = 0; i < this.accumulators.length; i++) {
       const accumulator = this.accumulators.at(i);
-      if (accumulator.isOverfull) return false;
+      if (accumulator.isOverfull || accumulator.hasDecimals) return false;
       if (accumulator.operator == AccumulatorKind.set && this.share.bytes > MOST_SET_BYTES) return false;
     }
     return true;

@@ -1,8 +1,9 @@
 // The states of the accumulators that work on plain numbers and dates.
 import { Bytes } from "../base/bytes";
 import { Kind, Scalar, typeOfKind } from "../bson/scalar";
-import { ARRAY, DOUBLE, INT32 } from "../bson/walk";
+import { ARRAY, DECIMAL, DOUBLE, INT32 } from "../bson/walk";
 import { beginArrayElement, beginDocument, endDocument } from "../bson/write";
+import { DecimalSum } from "./decimal-sum";
 
 const LONG_LIMIT: f64 = 9223372036854775808.0;
 
@@ -14,6 +15,8 @@ export class Sum {
   count: f64;
   /** The widest kind that was added, or zero. */
   kind: Kind;
+  /** Decimals are added apart. Whoever owns the sum owns this too. */
+  decimals: DecimalSum | null;
 
   @inline
   add(kind: Kind, addend: f64): void {
@@ -33,13 +36,18 @@ export class Sum {
     return appendInteger(out, this.kind, (total as i64) + (rest as i64));
   }
 
-  /** Writes the array that the host merges: the widest type, and the two doubles. */
+  /** Writes the array that the host merges: the widest type, the two doubles, and the decimals' sum if there is one. */
   appendState(out: Bytes): void {
+    const decimals = this.decimals;
     const offset = beginDocument(out);
     beginArrayElement(out, INT32, 0);
-    out.push<u32>(typeOfKind(max(this.kind, Kind.Int32)));
+    out.push<u32>(decimals ? DECIMAL : typeOfKind(max(this.kind, Kind.Int32)));
     appendDoubleAt(out, 1, this.high);
     appendDoubleAt(out, 2, this.low);
+    if (decimals) {
+      beginArrayElement(out, DECIMAL, 3);
+      decimals.append(out);
+    }
     endDocument(out, offset);
   }
 

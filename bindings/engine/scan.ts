@@ -137,7 +137,7 @@ export class Scan {
     return this.takeResults(matches, allocate);
   }
 
-  /** Returns whether each of the groups fits in a document. */
+  /** Returns whether the engine can finish its groups itself. */
   canFinishGroups(): boolean {
     const address = this.openAddress();
     return this.view.read((exports) => exports.canFinishGroups(address)) !== 0;

@@ -11,6 +11,7 @@ import { DatabaseError } from "../../../core/base/errors.ts";
 import {
   BSONSymbol,
   DateTime,
+  Decimal128,
   type Doc,
   doc,
   double,
@@ -45,6 +46,7 @@ const FIELDS: Record<string, (random: Random, id: number) => Value | undefined> 
   name: (random) => `name ${random.integer(0, 599)}`,
   small: (random) => random.pick([0, 1, 2, 3, double(1), 2n, null, undefined]),
   price: (random) => random.integer(0, 3999) / 4 - 100,
+  money: (random) => new Decimal128(`${random.integer(-4e11, 9e11)}E-${random.pick([2, 2, 3, 9])}`),
   rising: (_, id) => id * 3,
   long: (random) => BigInt(random.integer(0, 999)) * 1_000_000_007n,
   when: (random, id) => new DateTime((id - 300) * 7_777_777 + random.integer(0, 999)),
@@ -174,6 +176,7 @@ class Cases {
         () => ({ [random.pick(["$minN", "$maxN", "$firstN", "$lastN"])]: { input: this.value(), n: 3 } }),
         () => ({ [random.pick(["$topN", "$bottomN"])]: { output: "$_id", sortBy, n: 2 } }),
         () => ({ [random.pick(["$top", "$bottom"])]: { output: this.value(), sortBy } }),
+        () => ({ [random.pick(["$sum", "$avg"])]: { $cond: ["$flag", "$money", random.pick(["$money", "$price"])] } }),
         () => ({ $stdDevPop: this.expression(0) }),
       ])();
     return { $group: { _id: this.key(), n: { $sum: 1 }, low: { $min: "$_id" }, x: accumulator(), y: accumulator() } };
