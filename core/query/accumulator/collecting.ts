@@ -1,6 +1,7 @@
 // Accumulators that gather their values into one array or object.
 import { FieldCursor } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
+import { storedName } from "../../base/irregular.ts";
 import { decoded, isRaw, lazyValue, opened, rawSize, retained } from "../../base/raw.ts";
 import { BsonType, type Doc, isDoc, isNullish, RawValue, typeName, type Value } from "../../base/values.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../spill/budget.ts";
@@ -88,7 +89,7 @@ class MergedObjects implements Accumulator {
         this.set(field.name(true), lazyValue(value.bytes, field.type, field.valueAt));
       }
     } else if (isDoc(value)) {
-      for (const [name, field] of value) this.set(name, field);
+      for (const [name, field] of value) this.set(storedName(name), field);
     } else {
       fail(40400, `$mergeObjects requires object inputs, but found ${typeName(value)}`);
     }

@@ -5,21 +5,15 @@ import type { Doc } from "../../base/values.ts";
 import { attachMetadata, editable, metadataOf } from "../annotations.ts";
 import { ListSource, Transform } from "../rows/operators.ts";
 import { DecodedRows, EncodedRows, NO_ROWS, type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
-import { forEachSliced, type Sliced, shouldPause } from "../slicing.ts";
-import { heapSize } from "../spill/budget.ts";
+import { forEachSliced, type Sliced } from "../slicing.ts";
 import type { PipelineEnvironment } from "./environment.ts";
 
 /** The most documents that a stage is handed at once, which bounds its work between two looks at the clock. */
 export const BATCH_DOCUMENTS = 1024;
 /** A pipeline first asks its input for this many, since it does not know yet how large they are. */
 const FIRST_BATCH_DOCUMENTS = 128;
-/** A stage that makes documents of its own ends a batch at about this size. */
-const BATCH_BYTES = 1024 * 1024;
-const SAMPLED_EVERY = 16;
 
 export type Batches = AsyncGenerator<Doc[], void>;
-/** Documents one by one, with undefined wherever their maker can pause. */
-export type DocumentStream = Iterable<Doc | undefined>;
 
 export function sourceOf(documents: Doc[]): RowSource {
   return new ListSource(new DecodedRows(documents));
@@ -206,22 +200,4 @@ export async function drain(source: MaybePromise<RowSource>): Promise<Doc[]> {
     for (const document of batch) documents.push(document);
   }
   return documents;
-}
-
-/** Gathers documents that are made one by one into batches. Large ones, as judged by a sample, make small batches. */
-export function* inBatches(documents: DocumentStream): Generator<Doc[], void> {
-  let batch: Doc[] = [];
-  let bytes = 0;
-  for (const document of documents) {
-    if (document) {
-      if (batch.length % SAMPLED_EVERY === 0) bytes += SAMPLED_EVERY * heapSize(document);
-      if (batch.push(document) < BATCH_DOCUMENTS && bytes < BATCH_BYTES && !shouldPause()) continue;
-    } else if (!mustYield()) {
-      continue;
-    }
-    yield batch;
-    batch = [];
-    bytes = 0;
-  }
-  if (batch.length > 0) yield batch;
 }
