@@ -41,7 +41,7 @@ export function openFacets(plan: FacetPlan, rows: RowSource): RowSource {
   const first = readNow(rows, MIN_FIRST_DOCUMENTS);
   const isMany = !rows.isDone && (first.count >= MIN_FIRST_DOCUMENTS || first.bytes.length >= SLICE_BYTES / 2);
   if (!isMany || !isCheap(query)) return run(new ConcatSource([new ListSource(first), rows]), environment);
-  const context = pinned(query.context);
+  const context = pinned(query);
   const queries: Query[] = [];
   const close = (): void => {
     for (const each of queries) each.close();
@@ -79,12 +79,13 @@ function isCheap({ plan, filter: { condition }, prepared }: Query): boolean {
 }
 
 /** Returns a context whose documents do not change. A transaction's, or a majority read's, is such already. */
-function pinned(context: Context): Context {
+function pinned({ context, hidesOrphans }: Query): Context {
   const { member, dataset, owned } = context;
   if (dataset.view !== dataset.store.main) return context;
   return {
     member,
-    owned,
+    // A snapshot that has no orphans now never will, and so needs no filter.
+    owned: hidesOrphans ? owned : undefined,
     dataset: dataset.snapshot(),
     get job() {
       return context.job;

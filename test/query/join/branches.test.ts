@@ -86,3 +86,22 @@ test("facets agree with each other when documents are deleted while they run", a
   const more = await items.db.command({ getMore: cursor.id, collection: "items" });
   expect(more.cursor.nextBatch).toEqual([{ ids: [{ n: COUNT }], total: [{ n: COUNT }] }]);
 });
+
+test("facets and probes leave out the orphans of a chunk that has moved", async () => {
+  const client = await openClient(2);
+  const [db, admin] = [client.db("app"), client.db("admin")];
+  await admin.command({ balancerStop: 1 });
+  await admin.command({ enableSharding: "app", primaryShard: "shard0" });
+  await shard(client, db, "items", { _id: 1 });
+  const items = db.collection("items");
+  await items.insertMany(numbered(COUNT, (_id) => ({ _id, n: _id })));
+  await items.createIndex({ n: 1 });
+  await admin.command({ moveRange: "app.items", min: { _id: COUNT / 2 }, toShard: "shard1" });
+  expect(await items.estimatedDocumentCount()).toBe(1.5 * COUNT);
+  const twins = { $lookup: { from: "items", localField: "n", foreignField: "n", as: "r" } };
+  const facets = { total: TOTAL, last: [{ $sort: { n: -1 } }, { $limit: 1 }, twins] };
+  const last = { _id: COUNT - 1, n: COUNT - 1 };
+  expect(await items.aggregate([{ $facet: facets }]).toArray()).toEqual([
+    { total: [{ n: COUNT }], last: [{ ...last, r: [last] }] },
+  ]);
+});

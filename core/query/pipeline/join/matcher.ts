@@ -228,6 +228,7 @@ class Matcher {
     if (!collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
     if (on && "isList" in on && on.isList) return false;
     const compared = new Set(rest[0].clauses.flatMap(comparedPaths));
+    if (compared.size === 0) return false;
     const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
     const nextField = (index: Doc): string =>
       [...(index.get("key") as Doc).keys()].find((path) => !on?.foreign.includes(path)) ?? "";
