@@ -46,7 +46,8 @@ const MAX_BOUNDING_PARAMETERS = 32;
 export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
   // A scan of the whole collection tests so many documents that it pays to plan even a short list with its values.
   const mostListed = plan.scans.length === 0 ? 1 : MAX_LISTED_PARAMETERS;
-  if (plan.search || plan.mergeInputs) return undefined;
+  // A filter with `$expr` may be simplified for its request, and then no longer pairs up with its template.
+  if (plan.search || plan.mergeInputs || needsOwnPlan(template, () => Infinity)) return undefined;
   const parameterIndexes = parametersIn(template);
   const renumbered: Value[] = [];
   for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);

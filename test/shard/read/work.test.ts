@@ -36,3 +36,15 @@ test("a condition on a field after a range is decided by the index's keys", asyn
   const { length } = documents.filter(({ a, b }) => a > 2 && b < 50);
   expect(executionStats).toMatchObject({ nReturned: length, totalDocsExamined: length });
 });
+
+test("a filter that is simplified for its request is not paired with its shape", async () => {
+  const cluster = await openIndexed();
+  const filter = {
+    b: 0,
+    $or: [
+      { a: 0, c: 0 },
+      { c: { $in: [] }, $expr: {} },
+    ],
+  };
+  expect(await cluster.all({ find: "items", filter })).toEqual([documents[0]]);
+});
