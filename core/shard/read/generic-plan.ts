@@ -46,8 +46,7 @@ const MAX_BOUNDING_PARAMETERS = 32;
 export function genericPlanOf(plan: Plan, template: Condition, bound: Condition): GenericPlan | undefined {
   // A scan of the whole collection tests so many documents that it pays to plan even a short list with its values.
   const mostListed = plan.scans.length === 0 ? 1 : MAX_LISTED_PARAMETERS;
-  // A filter with `$expr` may be simplified for its request, and then no longer pairs up with its template.
-  if (plan.search || plan.mergeInputs || needsOwnPlan(template, () => Infinity)) return undefined;
+  if (plan.search || plan.mergeInputs || !hasSameClauses(bound, template)) return undefined;
   const parameterIndexes = parametersIn(template);
   const renumbered: Value[] = [];
   for (const [position, index] of parameterIndexes.entries()) renumbered[index] = new Parameter(position);
@@ -120,6 +119,13 @@ function parametersIn(condition: Condition): number[] {
   const values = condition.kind === "compare" ? [condition.value] : condition.kind === "in" ? condition.values : [];
   const own = values.flatMap((value) => (value instanceof Parameter ? value.index : []));
   return [...own, ...childrenOf(condition).flatMap(parametersIn)];
+}
+
+/** A filter with `$expr` is simplified for its request, which may leave it with other clauses than its template. */
+function hasSameClauses(bound: Condition, template: Condition): boolean {
+  const [clauses, templates] = [childrenOf(bound), childrenOf(template)];
+  if (bound.kind !== template.kind || clauses.length !== templates.length) return false;
+  return clauses.every((clause, at) => hasSameClauses(clause, templates[at]));
 }
 
 function pairUp(bound: Condition, template: Condition, pairs: Map<Condition, Condition>): Map<Condition, Condition> {

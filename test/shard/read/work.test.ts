@@ -43,7 +43,7 @@ test("a filter that is simplified for its request is not paired with its shape",
     b: 0,
     $or: [
       { a: 0, c: 0 },
-      { c: { $in: [] }, $expr: {} },
+      { c: { $in: [] }, $expr: { $gt: ["$a", 2] } },
     ],
   };
   expect(await cluster.all({ find: "items", filter })).toEqual([documents[0]]);
