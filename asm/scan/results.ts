@@ -3,7 +3,7 @@ import { Bytes } from "../base/bytes";
 import { documentSize } from "../bson/walk";
 import { output } from "../exchange";
 
-/** As f64. A negative one marks a doubtful document, which is put out whole for the host to judge. */
+/** As f64. A negative one marks a doubtful document, which is put out for the host to judge. */
 const recordIds = new Bytes();
 /** Each after its u32 length. Doubtful documents have none. */
 const sortKeys = new Bytes();
@@ -26,9 +26,10 @@ export function emitDocument(document: usize, recordId: u64): void {
   emitRecordId(recordId);
 }
 
-export function emitDoubtful(document: usize, recordId: u64): void {
+/** Marks the document that was put out last as doubtful. */
+export function emitDoubt(recordId: u64): void {
   doubtCount++;
-  emitDocument(document, -recordId);
+  emitRecordId(-recordId);
 }
 
 export function emitSortKey(key: usize, length: usize): void {

@@ -26,7 +26,7 @@ import { KeyFields } from "./key-fields";
 import { isBeyond } from "./key-range";
 import { readParameters } from "./parameters";
 import { MAYBE, NO, Test, YES } from "./predicate";
-import { clearResults, doubtCount, emitDoubtful, emitSortKey, publishResults } from "./results";
+import { clearResults, doubtCount, emitSortKey, publishResults } from "./results";
 import { KeyPlace, orderSegments, Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
 import {
@@ -506,7 +506,8 @@ export class Scan {
     if (verdict == NO || (shardFilter && !shardFilter.admits(document))) return NO;
     this.matchesLeft--;
     this.matchedBytes += documentSize(document) as f64;
-    if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId))) emitDoubtful(document, recordId);
+    if (verdict != YES || !(this.isSkipping || this.sink.accept(document, recordId)))
+      this.sink.leaveToHost(document, recordId);
     return verdict;
   }
 }

@@ -1,12 +1,11 @@
 // What a scan does with each match.
 import { Bytes } from "../base/bytes";
 import { List, Program } from "../base/program";
-import { FieldFinder, Path, THROUGH_ARRAY } from "../bson/fields";
+import { FieldFinder, THROUGH_ARRAY } from "../bson/fields";
 import {
   ARRAY,
   documentSize,
   elementField,
-  Field,
   fieldType,
   fieldValue,
   firstElement,
@@ -23,17 +22,21 @@ import { Groups } from "../groups/groups";
 import { SinkKind } from "../shared";
 import { NO, Test, YES } from "./predicate";
 import { Projection } from "./projection";
-import { emitDocument, emitRecordId, emitSortKey, resultCount } from "./results";
+import { emitDocument, emitDoubt, emitRecordId, emitSortKey, resultCount } from "./results";
 import { appendSortKey, SortField } from "./sort-key";
 import { Top } from "./top";
+import { Unwinding } from "./unwinding";
+import { chargeTest } from "./work";
 
 const FULL_OUTPUT_BYTES: usize = 1 << 20;
 /** Each row may leave copies of values, and the sink is emptied only between documents. */
 const MOST_COPIED_BYTES: usize = 16 << 20;
+/** Each row counts as at least this, which also limits the rows of a document. */
+const ROW_BYTES: usize = 128;
 const key = new Bytes();
 
 /**
- * Only the parts that its kind needs are set. Groups and the top take rows: a document is one row or, when an array is
+ * Only the parts that its kind needs are set. Groups and the top take rows: a document is one row or, when arrays are
  * unwound, one for each element.
  */
 @unmanaged
@@ -44,9 +47,9 @@ export class Sink {
   run: Run;
   private projection: Projection | null;
   private sort: List<SortField>;
-  private unwound: Path | null;
-  /** Where the paths that start with the unwound one find the present element. */
-  private elementCell: usize;
+  private unwindings: List<Unwinding>;
+  /** What the rows of the present document may leave in the sink. */
+  private copiedBytes: usize;
   rowFilter: Test | null;
   /** Whether the host must get its documents in order with the rest, so that it gets all after the first in a slice. */
   private keepsOrder: bool;
@@ -55,7 +58,8 @@ export class Sink {
     const sink = changetype<Sink>(program.allocate(offsetof<Sink>()));
     const kind = program.integer() as SinkKind;
     sink.kind = kind;
-    if (kind == SinkKind.documents && program.flag()) sink.projection = Projection.read(program, program.integer());
+    const mayProject = kind == SinkKind.documents || kind == SinkKind.groups;
+    if (mayProject && program.flag()) sink.projection = Projection.read(program, program.integer());
     if (kind == SinkKind.top || kind == SinkKind.groups) sink.readRows(program, finder);
     if (kind == SinkKind.documents || kind == SinkKind.top) sink.sort = SortField.readList(program, finder);
     if (kind == SinkKind.top) sink.top = new Top(program.integer(), sink.sort.at(0));
@@ -77,7 +81,7 @@ export class Sink {
 
   /** Whether it groups or ranks, and each document is one row. */
   get takesDocumentsAsRows(): bool {
-    return (this.kind == SinkKind.groups || this.kind == SinkKind.top) && !this.unwound;
+    return (this.kind == SinkKind.groups || this.kind == SinkKind.top) && this.unwindings.length == 0;
   }
 
   /** Whether the rest of this slice's matches must go to the host. */
@@ -98,11 +102,21 @@ export class Sink {
   accept(document: usize, recordId: u64): bool {
     if (this.kind == SinkKind.groups || this.kind == SinkKind.top) {
       if (this.isInterrupted) return false;
-      return this.unwound ? this.acceptUnwound(document, recordId) : this.acceptRow(document, recordId, true);
+      return this.unwindings.length > 0
+        ? this.acceptUnwound(document, recordId)
+        : this.acceptRow(document, recordId, true);
     }
     if (this.kind == SinkKind.index) return this.run.add(recordId);
     if (this.kind == SinkKind.recordIds) emitRecordId(recordId);
     return this.kind <= SinkKind.recordIds || this.collect(document, recordId);
+  }
+
+  /** Puts out a document that only the host can judge or take. For groups, it is trimmed to what the host reads. */
+  leaveToHost(document: usize, recordId: u64): void {
+    const projection = this.projection;
+    if (projection && this.kind == SinkKind.groups) projection.appendDocument(output, document);
+    else output.append(document, documentSize(document));
+    emitDoubt(recordId);
   }
 
   free(): void {
@@ -112,29 +126,51 @@ export class Sink {
   }
 
   private readRows(program: Program, finder: FieldFinder): void {
-    if (program.flag()) {
-      this.unwound = Path.read(program, finder);
-      this.elementCell = Path.read(program, finder).cell;
-    }
+    this.unwindings = List.of<Unwinding>(program, program.integer());
+    for (let i = 0; i < this.unwindings.length; i++) this.unwindings.set(i, Unwinding.read(program, finder));
     if (program.flag()) this.rowFilter = Test.read(program, finder);
   }
 
+  /** The host gets the whole document or none of it, so every row is tried before any counts. */
   private acceptUnwound(document: usize, recordId: u64): bool {
-    const field = (this.unwound as Path).resolve();
+    this.copiedBytes = 0;
+    return this.unwind(0, document, recordId, false) && this.unwind(0, document, recordId, true);
+  }
+
+  /** Takes the rows that the unwindings from that one on make. */
+  private unwind(level: i32, document: usize, recordId: u64, counts: bool): bool {
+    const unwinding = this.unwindings.at(level);
+    const field = unwinding.path.resolve();
     const type = fieldType(field);
-    if (type == MISSING || type == NULL || type == UNDEFINED || type == THROUGH_ARRAY) return true;
-    store<Field>(this.elementCell, field);
-    if (type != ARRAY) return this.acceptRow(document, recordId, true);
-    // The host gets the whole document or none of it, so every row is tried before any counts.
-    for (let pass = 0, copied: usize = 0; pass < 2; pass++) {
-      for (let at = firstElement(fieldValue(field)); typeOf(at) != MISSING; at = nextElement(at)) {
-        store<Field>(this.elementCell, elementField(at));
-        if (!this.acceptRow(document, recordId, pass == 1)) return false;
-        if (pass == 0) copied += this.kind == SinkKind.top ? documentSize(document) : this.groups.rowBytes();
-        if (copied > MOST_COPIED_BYTES) return false;
+    const isEmpty = type == ARRAY && typeOf(firstElement(fieldValue(field))) == MISSING;
+    const hasNoElement = isEmpty || type == MISSING || type == NULL || type == UNDEFINED || type == THROUGH_ARRAY;
+    if (hasNoElement && !unwinding.preservesEmpty) return true;
+    if (type == THROUGH_ARRAY) return false;
+    const before = unwinding.element;
+    let isTaken = true;
+    if (type != ARRAY || isEmpty) {
+      unwinding.enter(isEmpty ? 0 : field, -1);
+      isTaken = this.acceptElement(level, document, recordId, counts);
+    } else {
+      let at = firstElement(fieldValue(field));
+      for (let position = 0; isTaken && typeOf(at) != MISSING; at = nextElement(at)) {
+        unwinding.enter(elementField(at), position++);
+        isTaken = this.acceptElement(level, document, recordId, counts);
       }
     }
-    return true;
+    unwinding.element = before;
+    return isTaken;
+  }
+
+  private acceptElement(level: i32, document: usize, recordId: u64, counts: bool): bool {
+    const isLast = level + 1 == this.unwindings.length;
+    if (!(isLast ? this.acceptRow(document, recordId, counts) : this.unwind(level + 1, document, recordId, counts)))
+      return false;
+    if (counts) return true;
+    chargeTest(1);
+    this.copiedBytes += ROW_BYTES;
+    if (isLast) this.copiedBytes += this.kind == SinkKind.top ? documentSize(document) : this.groups.rowBytes();
+    return this.copiedBytes <= MOST_COPIED_BYTES;
   }
 
   @inline

@@ -17,8 +17,8 @@ const FIRST_BYTES = 512;
 const ARRAY_INDEX = /^\d+$/;
 
 export class ProgramWriter {
-  /** A path that counts as one top-level name, in whose place the engine puts each element of an array. */
-  unwound: string | undefined;
+  /** The paths that each count as one top-level name, in whose place the engine puts each element of an array. */
+  readonly unwound: string[] = [];
   /** The host tests that the program names, by their numbers. */
   readonly judges: Judge[] = [];
   private bytes = Buffer.allocUnsafe(FIRST_BYTES);
@@ -66,11 +66,9 @@ export class ProgramWriter {
   }
 
   path(path: string): void {
-    const { unwound } = this;
+    const unwound = this.unwound.findLast((each) => `${path}.`.startsWith(`${each}.`));
     const parts = path.split(".");
-    if (unwound !== undefined && `${path}.`.startsWith(`${unwound}.`)) {
-      parts.splice(0, unwound.split(".").length, unwound);
-    }
+    if (unwound !== undefined) parts.splice(0, unwound.split(".").length, unwound);
     const number = this.topNames.get(parts[0]) ?? this.topNames.size;
     this.topNames.set(parts[0], number);
     this.integer(number);

@@ -86,10 +86,17 @@ export interface SortOperand {
   readonly descending?: boolean;
 }
 
+/** An array that gives a row for each element. No later path may lead to an object that holds it. */
+export interface Unwind {
+  readonly path: string;
+  readonly preservesEmpty: boolean;
+  /** The top-level field that gets the element's position. */
+  readonly indexName?: string;
+}
+
 /** What is grouped or ranked in place of the documents. */
 export interface Rows {
-  /** An array that gives a row for each element. No other path may lead to an object that holds it. */
-  readonly unwind?: string;
+  readonly unwinds?: readonly Unwind[];
   readonly filter?: Test;
 }
 
@@ -117,7 +124,13 @@ export type Sink =
   /** With a sort, each document comes with its key. They are not put in order. */
   | { readonly kind: "documents"; readonly projection?: PlainProjection; readonly sort?: readonly SortOperand[] }
   | { readonly kind: "top"; readonly rows?: Rows; readonly sort: readonly SortOperand[]; readonly limit: number }
-  | { readonly kind: "groups"; readonly rows?: Rows; readonly grouping: Grouping }
+  /** The projection trims the documents that are left to the host. */
+  | {
+      readonly kind: "groups";
+      readonly rows?: Rows;
+      readonly grouping: Grouping;
+      readonly projection?: PlainProjection;
+    }
   | { readonly kind: "index"; readonly index: IndexLayout };
 
 export interface ScanProgram {
@@ -277,7 +290,7 @@ function writeOperand(
 
 function writeSink(writer: ProgramWriter, sink: Sink): void {
   writer.integer(SinkKind[sink.kind]);
-  if (sink.kind === "documents") {
+  if (sink.kind === "documents" || sink.kind === "groups") {
     optional(writer, sink.projection, ({ include, paths, trims }) => {
       writer.integer(trims ? ProjectionMode.trim : include ? ProjectionMode.keep : ProjectionMode.drop);
       writePathTree(
@@ -291,14 +304,16 @@ function writeSink(writer: ProgramWriter, sink: Sink): void {
   if (sink.kind === "top") writer.integer(sink.limit);
   if (sink.kind === "groups") writeGrouping(writer, sink.grouping);
   if (sink.kind === "index") writeIndex(writer, sink.index);
-  writer.unwound = undefined;
+  writer.unwound.length = 0;
 }
 
-function writeRows(writer: ProgramWriter, { unwind, filter }: Rows): void {
-  optional(writer, unwind, (path) => {
+function writeRows(writer: ProgramWriter, { unwinds = [], filter }: Rows): void {
+  writer.list(unwinds, ({ path, preservesEmpty, indexName }) => {
     writer.path(path);
-    writer.unwound = path;
+    writer.unwound.push(path);
     writer.path(path);
+    writer.flag(preservesEmpty);
+    optional(writer, indexName, (name) => writer.path(name));
   });
   optional(writer, filter, (test) => writeTest(writer, test, false));
 }

@@ -52,6 +52,8 @@ interface GroupHelpers {
   readonly naming: Pipeline;
   /** Makes partial groups of the documents of which the engine is unsure. */
   readonly fallback: Pipeline;
+  /** The paths of those documents that it and the filter read. */
+  readonly doubtfulPaths: readonly string[] | undefined;
   /** Finishes partial groups. It is empty on a shard that leaves this to the router. */
   readonly merging: Pipeline;
   /** Picks among the groups that the engine has finished. */
@@ -96,7 +98,8 @@ export function planPipeline(
     stages,
     paths: outermostPaths(paths),
     fields: topLevelFields(paths),
-    pushdown: length === 0 && stages.length > 0 ? pushDown(stages, engineCompares, sort !== undefined) : undefined,
+    pushdown:
+      length === 0 && stages.length > 0 ? pushDown(stages, engineCompares, sort !== undefined, match) : undefined,
     unsorted:
       ranked &&
       planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], { ...options, id: undefined }, isCollated),
@@ -124,16 +127,16 @@ function isFindProjection(stage: Stage): stage is StageOf<"project"> {
   return stage.kind === "project" && stage.name === "$project" && isPlainProjection(stage.projection);
 }
 
-function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean): Pushdown | undefined {
+function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean, match?: Stage): Pushdown | undefined {
   const front = pushStages(stages);
   const { rows, length } = front;
   const stage = stages.at(length);
   if (stage?.kind !== "group") return engineCompares && !isSorted ? pushTop(stages, front) : undefined;
   // An index, or the tree's own count, may count documents without reading them.
-  if (onlyCounts(stage) && rows.unwind === undefined && rows.computed.length === 0) {
+  if (onlyCounts(stage) && rows.unwinds.length === 0 && rows.computed.length === 0) {
     return { kind: "count", stage, later: stages.slice(length + 1) };
   }
-  return engineCompares ? pushGroups(stages, stage, front) : undefined;
+  return engineCompares ? pushGroups(stages, stage, front, match) : undefined;
 }
 
 function pushTop(stages: Pipeline, front: PushedStages): TopPushdown | undefined {
@@ -149,12 +152,18 @@ function pushRanking(later: Pipeline): TopPushdown | undefined {
   return pushTop(later, { ...pushStages(later), isReshaped: true });
 }
 
-function pushGroups(stages: Pipeline, stage: StageOf<"group">, front: PushedStages): Pushdown | undefined {
+function pushGroups(
+  stages: Pipeline,
+  stage: StageOf<"group">,
+  front: PushedStages,
+  match?: Stage,
+): Pushdown | undefined {
   const isWhole = stage.phase !== "partial";
   const { names, later } = countedSets(stage, stages.slice(front.length + 1));
   const group = pushGroup(stage, front, names);
   if (!group) return undefined;
   const { id } = group;
+  const fallback: Pipeline = [...stages.slice(0, front.length), { ...stage, phase: "partial" }];
   const counting = names.size > 0 ? [settingStage(names, sizeOf)] : [];
   return {
     kind: "groups",
@@ -162,7 +171,8 @@ function pushGroups(stages: Pipeline, stage: StageOf<"group">, front: PushedStag
     group,
     later,
     naming: id ? [settingStage(["_id"], () => id)] : [],
-    fallback: [...stages.slice(0, front.length), { ...stage, phase: "partial" }],
+    fallback,
+    doubtfulPaths: outermostPaths(inputPaths(match ? [match, ...fallback] : fallback)),
     merging: isWhole ? [{ ...stage, phase: "merge" }, ...counting] : [],
     ranking: isWhole && !id && later.length > 0 ? pushRanking(later) : undefined,
   };

@@ -206,7 +206,8 @@ export function sinkOf(pushdown: PushdownOf<"groups" | "top">): Sink {
   }
   const { grouping } = pushdown.group;
   const evaluated = [...grouping.keys, ...grouping.accumulators.map(({ operand }) => operand)];
-  return { kind: "groups", rows: engineRows(pushdown.rows, evaluated), grouping };
+  const projection = pushdown.doubtfulPaths && { include: true, paths: pushdown.doubtfulPaths, trims: true };
+  return { kind: "groups", rows: engineRows(pushdown.rows, evaluated), grouping, projection };
 }
 
 function rowsIn({ documents, recordKeys }: Slice): Rows {

@@ -1,7 +1,7 @@
-// The stages that the engine can stand in for ahead of a group or a top-k: an `$unwind`, a `$match` on its elements, and
+// The stages that the engine can stand in for ahead of a group or a top-k: `$unwind`s, a `$match` on their elements, and
 // stages that rename or compute top-level fields. Those make no document: a later path becomes what defined it.
 
-import type { Operand, Rows, SortOperand, Test } from "../../../bindings/engine/programs.ts";
+import type { Operand, Rows, SortOperand, Test, Unwind } from "../../../bindings/engine/programs.ts";
 import { sum } from "../../base/sum.ts";
 import { lowerConstant, lowerExpression, type PathResolver, storedPath } from "../../query/expression/lower.ts";
 import type { Condition } from "../../query/filter/condition.ts";
@@ -15,7 +15,7 @@ import { compilePredicate } from "./predicate.ts";
 
 /** The rows that the engine makes of each document. */
 export interface RowPlan {
-  readonly unwind?: string;
+  readonly unwinds: readonly Unwind[];
   /** The filter on the unwound rows. It is lowered when the scan opens, because that needs its constants. */
   readonly condition?: Condition;
   /** The computed fields. A document for which one of them might be an error is left to the host. */
@@ -33,21 +33,22 @@ export interface PushedStages {
 
 /** A definition is written out wherever it is used, so a chain of them could grow exponentially. */
 const MAX_DEFINITION_SIZE = 64;
+const MAX_UNWINDS = 4;
 
 const sizeOf = ({ operands = [] }: Operand): number => 1 + sum(operands.map(sizeOf));
 const isWithin = (path: string, outer: string): boolean => `${path}.`.startsWith(`${outer}.`);
 
 /** The engine compares without a collation. */
 export function pushStages(pipeline: Pipeline): PushedStages {
-  const [first, second] = pipeline;
-  const unwind =
-    first.kind === "unwind" && !first.indexPath && !first.preservesEmpty ? first.path.join(".") : undefined;
-  const condition = second?.kind === "match" && unwind?.includes(".") === false ? conditionOf(second) : undefined;
-  const unshapedLength = Number(unwind !== undefined) + Number(condition !== undefined);
+  const unwinds = leadingUnwinds(pipeline);
+  const next = pipeline.at(unwinds.length);
+  const mayFilter = unwinds.length > 0 && unwinds.every(({ path }) => !path.includes("."));
+  const condition = mayFilter && next?.kind === "match" ? conditionOf(next) : undefined;
+  const unshapedLength = unwinds.length + Number(condition !== undefined);
   const computed: Operand[] = [];
   let resolve: PathResolver = (path) => {
-    if (unwind === undefined) return path === "" ? { operator: "root" } : storedPath(path);
-    return path !== unwind && isWithin(unwind, path) ? undefined : storedPath(path);
+    if (unwinds.length === 0) return path === "" ? { operator: "root" } : storedPath(path);
+    return holdsUnwound(path, unwinds) ? undefined : storedPath(path);
   };
   let length = unshapedLength;
   for (const stage of pipeline.slice(length)) {
@@ -57,7 +58,27 @@ export function pushStages(pipeline: Pipeline): PushedStages {
     resolve = reshaped;
     length++;
   }
-  return { rows: { unwind, condition, computed }, length, resolve, isReshaped: length > unshapedLength };
+  return { rows: { unwinds, condition, computed }, length, resolve, isReshaped: length > unshapedLength };
+}
+
+function leadingUnwinds(pipeline: Pipeline): Unwind[] {
+  const unwinds: Unwind[] = [];
+  for (const stage of pipeline) {
+    if (stage.kind !== "unwind" || unwinds.length === MAX_UNWINDS) break;
+    const { indexPath = [], preservesEmpty } = stage;
+    const unwind = { path: stage.path.join("."), preservesEmpty, indexName: indexPath.at(0) };
+    const all = [...unwinds, unwind];
+    const usesIndex = all.some(({ path }) => all.some(({ indexName }) => firstPart(path) === indexName));
+    const repeatsIndex = unwinds.some(({ indexName }) => indexName !== undefined && indexName === unwind.indexName);
+    if (indexPath.length > 1 || usesIndex || repeatsIndex || holdsUnwound(unwind.path, unwinds)) break;
+    unwinds.push(unwind);
+  }
+  return unwinds;
+}
+
+/** Returns true if the path leads to an object that has an unwound array in it, and so is not as it is stored. */
+function holdsUnwound(path: string, unwinds: readonly Unwind[]): boolean {
+  return unwinds.some((unwind) => path !== unwind.path && isWithin(unwind.path, path));
 }
 
 /** Returns the paths of a projection's output, if the engine can follow it, and adds what it computes to `computed`. */
@@ -83,7 +104,7 @@ function reshape(projection: ProjectionTree, before: PathResolver, computed: Ope
 }
 
 /** `evaluated` are the operands that the sink evaluates for every row anyway. */
-export function engineRows({ unwind, condition, computed }: RowPlan, evaluated: readonly Operand[]): Rows {
+export function engineRows({ unwinds, condition, computed }: RowPlan, evaluated: readonly Operand[]): Rows {
   // Each of these always holds, but is in doubt where its operand is.
   const children = computed
     .filter((operand) => !evaluated.includes(operand))
@@ -94,7 +115,7 @@ export function engineRows({ unwind, condition, computed }: RowPlan, evaluated: 
       }),
     );
   if (condition) children.unshift(compilePredicate(condition));
-  return { unwind, filter: children.length > 0 ? { kind: "and", children } : undefined };
+  return { unwinds, filter: children.length > 0 ? { kind: "and", children } : undefined };
 }
 
 export function pushSort(order: SortOrder, { resolve, isReshaped }: PushedStages): SortOperand[] | undefined {

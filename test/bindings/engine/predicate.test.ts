@@ -108,6 +108,20 @@ test.each([
   [{ $unwind: "$a" }, { $group: { _id: "$a.b", n: { $count: {} }, sum: { $sum: "$_id" } } }, { $unset: "_id" }],
   [{ $unwind: "$a.b" }, { $group: { _id: { $mod: ["$_id", 7] }, all: { $push: { x: "$a.b.a", y: "$a.a" } } } }],
   [{ $unwind: "$a.b" }, { $group: { _id: { $mod: ["$_id", 7] }, all: { $push: "$a" } } }],
+  ...[["a"], ["a.b"], ["a", "b"], ["a", "a"], ["a", "a.b"], ["a.b", "a"], ["b.a", "a", "a.a"]].flatMap((unwound) =>
+    [false, true].map((preserveNullAndEmptyArrays) => [
+      ...unwound.map((path, i) => ({
+        $unwind: { path: `$${path}`, preserveNullAndEmptyArrays, includeArrayIndex: `at${i}` },
+      })),
+      { $group: { _id: "$_id", all: { $push: { x: "$a.b", y: "$b.a", z: "$a.a", i: "$at0", j: "$at1" } } } },
+    ]),
+  ),
+  [
+    { $unwind: { path: "$a", preserveNullAndEmptyArrays: true, includeArrayIndex: "at" } },
+    { $unwind: "$b" },
+    { $match: { at: { $ne: 0 }, b: { $ne: null } } },
+    { $group: { _id: "$_id", all: { $push: { a: "$a", b: "$b" } } } },
+  ],
   [{ $unwind: "$a" }, { $match: { "a.b": { $ne: null } } }, { $group: { _id: null, all: { $push: "$a" } } }],
   [{ $group: { _id: { $mod: ["$_id", 9] }, first: { $first: "$a.b" }, last: { $last: "$$ROOT" } } }],
   [{ $group: { _id: { $mod: ["$_id", 9] }, all: { $push: "$b.a" }, ids: { $addToSet: { $mod: ["$_id", 2] } } } }],
