@@ -4,13 +4,14 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import * as cluster from "./measures/cluster.mjs";
+import * as columns from "./measures/columns.mjs";
 import * as embedding from "./measures/embedding.mjs";
 import * as queries from "./measures/queries.mjs";
 import * as requests from "./measures/requests.mjs";
 import * as scale from "./measures/scale.mjs";
 import { missingPeers } from "./peers.mjs";
 
-const MEASURES = { ...scale, ...embedding, ...cluster, ...requests, ...queries };
+const MEASURES = { ...scale, ...columns, ...embedding, ...cluster, ...requests, ...queries };
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(MEASURES);
 const unknown = names.find((name) => !Object.hasOwn(MEASURES, name));
 if (unknown) {

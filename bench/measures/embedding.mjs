@@ -39,6 +39,21 @@ async function delayDuring(name, work, rounds = 1) {
   };
 }
 
+/** Each reads the whole collection, and the first ones build columns. */
+const HEAVY = [
+  [{ $group: { _id: "$reference", total: { $sum: "$total" } } }, { $sort: { total: -1 } }, { $limit: 3 }],
+  [
+    { $group: { _id: "$status", customers: { $addToSet: "$customerId" } } },
+    { $project: { n: { $size: "$customers" } } },
+  ],
+  [{ $group: { _id: { customer: "$customerId", region: "$region" } } }, { $count: "n" }],
+  [{ $sort: { weight: 1 } }, { $skip: 399_990 }],
+  [
+    { $setWindowFields: { partitionBy: "$region", sortBy: { placedAt: 1 }, output: { at: { $rank: {} } } } },
+    { $match: { at: 1 } },
+  ],
+];
+
 export const eventLoop = {
   run: () =>
     withShardlite({ shards: 2 }, async (client) => {
@@ -59,6 +74,11 @@ export const eventLoop = {
         });
       return [
         await delayDuring("a scan", scan, 15),
+        await delayDuring(
+          "groups, sorts and windows",
+          (round) => orders.aggregate(HEAVY[round]).toArray(),
+          HEAVY.length,
+        ),
         await delayDuring("an index build", build, 5),
         await delayDuring("a migration", move, 3),
         await delayDuring("a checkpoint", () => client.close()),
