@@ -1,14 +1,18 @@
 // The `$geoNear` stage. It is short for a `$match` that a search answers, and a stage that writes the distance.
+import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
-import { editable, getMetadata } from "../annotations.ts";
+import type { Metadata } from "../annotations.ts";
 import { someCondition } from "../filter/analysis.ts";
-import { parseSpecPath, setNested } from "../paths.ts";
+import { parseSpecPath } from "../paths.ts";
 import { makeStage, type StageDefinition, stageSpec } from "../pipeline/definition.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
-import { mapDocuments } from "../pipeline/source.ts";
-import type { Stage, StageOf } from "../pipeline/stage.ts";
+import { ExpandingRowSource } from "../pipeline/source.ts";
+import type { Path, Stage, StageOf } from "../pipeline/stage.ts";
 import { conditionOf, parseMatch } from "../pipeline/stages/filtering.ts";
+import { DocumentEditor } from "../projection/editor.ts";
+import { NO_ROWS, type RowSource, RowsBuilder } from "../rows/rows.ts";
+import { shouldPause } from "../slicing.ts";
 import { badGeometry } from "./geojson.ts";
 import { NEAR_SEARCH, readMeasure, SEARCH_OPTIONS } from "./near.ts";
 
@@ -51,12 +55,24 @@ function parseGeoNear(operand: Value): Stage[] {
   return distancePath || locationPath ? [match, fields] : [match];
 }
 
-function addNearFields({ distancePath, locationPath, multiplier }: StageOf<"nearFields">, document: Doc): Doc {
-  const result = editable(document);
-  const distance = toNumber((getMetadata(document, "geoNearDistance") ?? Number.NaN) as Numeric);
-  if (distancePath) setNested(result, distancePath, double(distance * multiplier));
-  if (locationPath) setNested(result, locationPath, getMetadata(document, "geoNearPoint"));
-  return result;
+/** Sets one field of each row, on its bytes, to a value that is made of the row's metadata. */
+function setting(
+  path: Path | undefined,
+  valueFrom: (metadata: Metadata) => Value | undefined,
+): (input: RowSource) => RowSource {
+  if (!path) return (input) => input;
+  const editor = new DocumentEditor("put").set(path);
+  return (input) =>
+    new ExpandingRowSource(input, function* (rows) {
+      const { bytes, count, metadata } = rows.encoded();
+      const builder = new RowsBuilder();
+      for (let row = 0, at = 0; row < count; row++, at += readInt32(bytes, at)) {
+        editor.write(builder.writer, bytes, at, [valueFrom(metadata[row] ?? {})]);
+        builder.endRow(undefined, undefined, metadata[row]);
+        if (shouldPause()) yield NO_ROWS;
+      }
+      return builder.finish();
+    });
 }
 
 export const NEAR_FIELDS: StageDefinition<StageOf<"nearFields">> = {
@@ -64,5 +80,11 @@ export const NEAR_FIELDS: StageDefinition<StageOf<"nearFields">> = {
   distributes: true,
   keeps: (stage) => (field) => field !== stage.distancePath?.[0] && field !== stage.locationPath?.[0],
   isOneToOne: () => true,
-  compile: (stage) => (input) => mapDocuments(input, (document) => addNearFields(stage, document)),
+  compile({ distancePath, locationPath, multiplier }) {
+    const withDistance = setting(distancePath, ({ geoNearDistance = Number.NaN }) =>
+      double(toNumber(geoNearDistance as Numeric) * multiplier),
+    );
+    const withLocation = setting(locationPath, ({ geoNearPoint }) => geoNearPoint);
+    return (input) => withLocation(withDistance(input));
+  },
 };
