@@ -1,7 +1,8 @@
 // What the engine rules out under a collation must be what the collator would.
 import { expect, test, vi } from "vitest";
+import { doc } from "../../core/base/values.ts";
 import { BSONSymbol, open } from "../../core/doors/index.ts";
-import { Query } from "../../core/shard/read/query.ts";
+import { makeCollator } from "../../core/query/collation/collator.ts";
 
 const ASCII = Array.from({ length: 128 }, (_, code) => String.fromCharCode(code));
 const WORDS = [
@@ -52,9 +53,10 @@ test("the host sees only the texts that may be equal", async () => {
   const client = await open();
   const things = client.db("a").collection("things");
   await things.insertMany(["Oslo", "Lima", "Òslo", "Perth"].map((city) => ({ city })));
-  const slices = vi.spyOn(Query.prototype, "runScan");
-  expect(await things.countDocuments({ city: "OSLO" }, { collation: { locale: "en", strength: 1 } })).toBe(2);
-  expect(slices.mock.results.map(({ value }) => value.doubts.length)).toEqual([2]);
-  slices.mockRestore();
+  const collation = { locale: "en", strength: 1 };
+  const keys = vi.spyOn(makeCollator(doc(collation)), "sortKey");
+  expect(await things.countDocuments({ city: "OSLO" }, { collation })).toBe(2);
+  expect(new Set(keys.mock.calls.flat())).toEqual(new Set(["OSLO", "Oslo", "Òslo"]));
+  keys.mockRestore();
   await client.close();
 });

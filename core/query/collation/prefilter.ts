@@ -1,4 +1,4 @@
-// Narrows a filter under a collation for the engine, which has no collator and would leave every document to the host.
+// Narrows a filter under a collation for the engine, which has no collator and would ask the host about every value.
 import type { Collator } from "../../base/compare.ts";
 import { Regex, type Value } from "../../base/values.ts";
 import type { Condition } from "../filter/condition.ts";
