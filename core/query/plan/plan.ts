@@ -95,7 +95,7 @@ export interface DistinctScan {
   readonly width: number;
   /** True if the last match is needed too. */
   readonly takesLast: boolean;
-  /** A match whose key is null or undefined at one of these paths does not stand for its group. */
+  /** A match whose key is null or undefined at one of these paths stands for no match that has a value there. */
   readonly needingValues: readonly string[];
   /** True if it does after all when the document has a null there, and does not just lack the field. */
   readonly takesNull: boolean;

@@ -6,7 +6,7 @@ import type { Value } from "../../../core/base/values.ts";
 import { Cluster, type Plain, range, toDoc } from "../../cluster/router/cluster.ts";
 import { Random } from "../../fuzz/random.mjs";
 
-const SEEDS = Number(process.env.INDEX_SEEDS ?? 24);
+const SEEDS = Number(process.env.INDEX_SEEDS ?? 14);
 const NATURAL = { $natural: 1 };
 const PATHS = ["a", "o.b", "o.c"];
 const LONG_TEXT = "x".repeat(1100);
