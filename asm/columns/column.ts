@@ -42,8 +42,6 @@ export class Column {
   private dictionaryBytes: usize = 0;
   private storedCount: u64 = 0;
   private unsureCount: u64 = 0;
-  /** The code of the entry that was stored last, or zero. */
-  private lastCode: u32 = 0;
   /** The most entries that its dictionary takes, and how many of those are looked up before they are added. */
   private entryLimit: u32 = 0;
   private distinctLimit: u32 = 0;
@@ -138,15 +136,13 @@ export class Column {
     const value = fieldValue(field);
     const size = valueSize(type, value);
     if (size > MOST_VALUE_BYTES) return Kind.Unsure;
-    // A write seldom changes this path, and neighbours often have the same value.
-    const likely = oldCode >= (Kind.Boxed as u32) ? oldCode : this.lastCode;
-    if (likely != 0 && dictionary.holds(likely - Kind.Boxed, type, value, size)) return likely;
+    // A write seldom changes this path, and would otherwise add its value again to a dictionary that has repeats.
+    if (oldCode >= (Kind.Boxed as u32) && dictionary.holds(oldCode - Kind.Boxed, type, value, size)) return oldCode;
     const count = dictionary.count;
     if (this.isFull) return Kind.Unsure;
     const entry = this.hasRepeats ? dictionary.append(type, value, size) : dictionary.intern(type, value, size);
     if (entry == count) this.noteEntry(type);
-    this.lastCode = Kind.Boxed + entry;
-    return this.lastCode;
+    return Kind.Boxed + entry;
   }
 
   private noteEntry(type: u32): void {

@@ -3,7 +3,7 @@ import { Program } from "../base/program";
 import { spanLength, spanStart } from "../base/span";
 import { LOOK_AHEAD_RECORDS, touchRecords } from "../collection/look-ahead";
 import { seekRecord } from "../collection/table";
-import { layoutVersion, transfers, trimCache } from "../pages/cache";
+import { isCacheOverfull, layoutVersion, transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
 import { BYTES_PER_WORK, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "../scan/work";
 import { hasLongValue, inlineValue } from "../tree/cell";
@@ -70,7 +70,7 @@ export class RecordReader {
   read(rows: Selection, position: i32): usize {
     const place = ADDRESSES + (rows.at(position) as usize) * 4;
     this.work++;
-    trimCache();
+    if (isCacheOverfull()) trimCache();
     if (this.addressVersion == layoutVersion && load<usize>(place) != 0) return load<usize>(place);
     const recordId = this.base + (rows.at(position) as u64);
     if (this.cursorVersion != layoutVersion || recordId > this.recordId + NEAR_ROWS) this.jump(rows, position);
