@@ -194,9 +194,9 @@ export function describeScan(scan: ScanProgram, writer: ProgramWriter): Buffer {
     Boolean(scan.measures || predicate || scan.distinctScan) || (sink.kind !== "count" && sink.kind !== "recordIds"),
   );
   writer.flag(scan.distinct);
-  optional(writer, scan.covering, (fields) => writeKeyFields(writer, fields));
   optional(writer, predicate, (test) => writeTest(writer, test, false));
   writeSink(writer, sink);
+  optional(writer, scan.covering, (fields) => writeKeyFields(writer, fields));
   optional(writer, scan.indexCondition, ({ fields, test }) => {
     writeKeyFields(writer, fields);
     writeTest(writer, test, false);

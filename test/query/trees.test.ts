@@ -114,7 +114,7 @@ it("lowers an expression once its variables are folded", () => {
     operator: "compare",
     operands: [{ operator: "datePart" }, { operator: "constant" }],
   });
-  expect(lowerExpression(expression({ $year: { date: "$a", timezone: "+01" } }))).toBeUndefined();
+  expect(lowerExpression(expression({ $year: { date: "$a", timezone: "$zone" } }))).toBeUndefined();
 });
 
 it("leaves a large folded constant to the host", () => {
