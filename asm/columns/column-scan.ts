@@ -8,6 +8,7 @@ import { documentSize } from "../bson/walk";
 import { View } from "../pages/view";
 import { MAYBE, Test, YES } from "../scan/predicate";
 import { Sink } from "../scan/sink";
+import { ROWS_PER_WORK } from "../scan/work";
 import { SinkKind, ViewKind } from "../shared";
 import { hasTree, Tree, treeOf } from "../tree/tree";
 import { BLOCK_BYTES, Block, blockNumberOf, ColumnSet, MOST_COLUMNS, rowOf } from "./column-set";
@@ -26,8 +27,9 @@ import { BLOCK_ROWS, MOST_VECTOR_BYTES } from "./vector";
 const LEAST_DOCUMENTS: u64 = 128;
 /** A block has a row for each record id, so columns do not suit a collection that has lost more than this many to one. */
 const MOST_IDS_PER_DOCUMENT: u64 = 8;
-/** This many rows of one vector count as one unit of work. */
-const ROWS_PER_WORK = 32;
+/** A visit covers at least this many rows, and this many times those of a last one that did not find enough. */
+const LEAST_SPAN = 8;
+const SPAN_GROWTH = 4;
 
 const VERDICTS = memory.data(BLOCK_ROWS + 16, 16);
 const UNREAD = memory.data(BLOCK_ROWS + 16, 16);
@@ -59,6 +61,8 @@ export class ColumnScan {
   private from: i32;
   private to: i32;
   private position: i32;
+  /** The most rows that a visit covers. A scan that wants few matches starts small, since it may find them at once. */
+  private span: i32;
   /** Whether rows go to the kernels. If not, those that are not read as documents are only counted. */
   private gathers: bool;
 
@@ -85,6 +89,7 @@ export class ColumnScan {
   restart(): void {
     const filter = this.filter;
     this.firstRecordId = 0;
+    this.span = 0;
     if (filter) filter.reset();
   }
 
@@ -110,8 +115,10 @@ export class ColumnScan {
     const isDense = tree.lastRecordId - this.firstRecordId < tree.count * MOST_IDS_PER_DOCUMENT;
     if (nextId > tree.lastRecordId || !isDense || this.registers > MOST_REGISTERS) return false;
     if (!this.enter(view, tree, nextId, !onlyCounts && !needsDocuments)) return false;
+    this.span = min(max(max(matches, LEAST_SPAN), this.span * SPAN_GROWTH), BLOCK_ROWS);
+    this.to = min(this.to, this.from + this.span);
     reserveRegisters(this.registers);
-    this.select(work);
+    if (!this.select(work)) return false;
     this.route(needsDocuments || !(onlyCounts || this.gathers), tree.chains == 0 && matches >= selected.count);
     this.reader.rewind();
     this.reader.work += this.vectorWork();
@@ -148,6 +155,7 @@ export class ColumnScan {
 
   /** Ends the visit, after the last row that was taken if it `isCutShort`. Returns the id of the last row that it covered. */
   close(isCutShort: bool): u64 {
+    if (isCutShort) this.span = 0;
     if (isCutShort && this.position > 0) this.to = selected.at(this.position - 1) + 1;
     return this.base + (this.to as u64) - 1;
   }
@@ -217,26 +225,30 @@ export class ColumnScan {
   /** Returns false if the paths that have columns would spare no work. */
   private attach(set: ColumnSet, documents: u64, mayGather: bool): bool {
     const sinkSources = this.sinkSources;
+    const usesKernel = mayGather && (this.groupKernel != null || this.topKernel != null);
+    // Several sources may have one path, so none takes a column until all have dropped theirs.
+    this.filterSources.review(set, documents);
+    if (usesKernel) sinkSources.review(set, documents);
     if (this.filter && this.filterSources.attach(set, documents) == 0) return false;
-    const hasKernel = this.groupKernel != null || this.topKernel != null;
-    this.gathers = mayGather && hasKernel && sinkSources.attach(set, documents) == sinkSources.length;
+    this.gathers = usesKernel && sinkSources.attach(set, documents) == sinkSources.length;
     return this.filter != null || (this.gathers && sinkSources.length > 0);
   }
 
-  /** Selects the rows that may match, and makes sure that the vectors have them. */
-  private select(work: i32): void {
+  /** Selects the rows that may match, and makes sure that the vectors have them. Returns false if there is no room. */
+  private select(work: i32): bool {
     const filter = this.filter;
     const live = this.block.live;
-    this.fill(filter ? this.filterSources : this.sinkSources, live, work);
+    if (!this.fill(filter ? this.filterSources : this.sinkSources, live, work)) return false;
     selected.select(live, this.from, this.to);
-    if (!filter) return;
+    if (!filter) return true;
     filter.evaluate(selected, this.end, 0);
     const verdicts = registerAt(0);
     for (let at: usize = 0; at < this.end; at += 16) {
       v128.store(VERDICTS + at, v128.and(v128.load(verdicts + at), v128.load(live + at)));
     }
-    if (this.gathers) this.fill(this.sinkSources, VERDICTS, work);
+    if (this.gathers && !this.fill(this.sinkSources, VERDICTS, work)) return false;
     selected.select(VERDICTS, this.from, this.to);
+    return true;
   }
 
   /** The visit's end, rounded up to whole SIMD vectors. */
@@ -244,9 +256,13 @@ export class ColumnScan {
     return ((this.to + 15) & ~15) as usize;
   }
 
-  /** Reads the rows of the mask that some vector lacks. If that takes too much work, the visit ends earlier. */
-  private fill(sources: Sources, mask: usize, work: i32): void {
-    if (!this.findUnread(sources, mask)) return;
+  /**
+   * Reads the rows of the mask that some vector lacks. If that takes too much work, the visit ends earlier. Returns false
+   * if the columns are over their share of the cache, since the dictionaries grow with the rows.
+   */
+  private fill(sources: Sources, mask: usize, work: i32): bool {
+    if (!this.findUnread(sources, mask)) return true;
+    if (!makeRoom(0)) return false;
     const reader = this.reader;
     reader.rewind();
     for (let position = 0; position < unread.count; position++) {
@@ -261,6 +277,7 @@ export class ColumnScan {
       this.to = row + 1;
       break;
     }
+    return true;
   }
 
   private findUnread(sources: Sources, mask: usize): bool {
@@ -310,7 +327,7 @@ export class ColumnScan {
 
   private vectorWork(): i32 {
     const filtered = (this.to - this.from) * (1 + this.filterSources.length);
-    return (filtered / 4 + (this.gathers ? selected.count * (2 + this.registers) : 0)) / ROWS_PER_WORK;
+    return (filtered / 4 + (this.gathers ? selected.count * (2 + this.sinkSources.length) : 0)) / ROWS_PER_WORK;
   }
 }
 

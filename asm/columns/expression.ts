@@ -6,6 +6,7 @@ import { Path } from "../bson/fields";
 import { Kind, SCALAR_BYTES, Scalar, scalarAt } from "../bson/scalar";
 import { Operand } from "../expression/operand";
 import { apply, calculate, compare, datePart, toDate } from "../expression/operators";
+import { chargeTest, ROWS_PER_WORK } from "../scan/work";
 import { OperandKind } from "../shared";
 import { Column } from "./column";
 import { Selection } from "./selection";
@@ -59,6 +60,7 @@ export class VectorOperand {
     const source = this.source;
     const out = registerAt(register);
     const operator = this.operand.operator;
+    chargeTest(rows.count / ROWS_PER_WORK);
     if (source && source.column) gather(out, source, rows);
     else if (operator == OperandKind.cond) this.choose(rows, register);
     else if (operator > OperandKind.cond) this.fold(rows, register);

@@ -17,6 +17,8 @@ import { Vector } from "./vector";
 const BY_NUMBER: u8 = 3;
 /** This stands for the verdict of a code that no selected row has had yet. */
 const UNTESTED: u8 = 4;
+/** Verdicts are kept for this many codes, which bounds what an idle scan holds. Later ones seldom repeat. */
+const KEPT_CODES: u32 = 1 << 16;
 /** A test that has no interval remembers its verdicts on recent numbers: in each slot an f64, its kind, and the verdict. */
 const RECENT_BITS: u64 = 9;
 const RECENT_SLOT_BYTES: usize = 16;
@@ -31,7 +33,7 @@ export class VectorTest {
   private children: List<VectorTest>;
   private expression: VectorOperand;
   private source: Source;
-  /** A verdict for each code. */
+  /** A verdict for each code that is kept. */
   private byCode: Bytes;
   /** The codes below this one have all been tested. */
   private testedCodes: u32;
@@ -125,9 +127,10 @@ export class VectorTest {
     const test = this.test;
     const vector = this.source.vector;
     if (this.source.hasNewCodes()) this.forgetCodes();
-    this.addCodes(vector.highestCode);
+    this.addCodes(min(vector.highestCode, KEPT_CODES - 1));
     const comparesNumbers = this.settleNumbers(vector);
-    if (vector.isWide) this.testEntries(rows, out, vector.codes);
+    const hasFewRows = this.testedCodes + (rows.count as u32) <= vector.highestCode;
+    if (vector.isWide || hasFewRows) this.testEntries(rows, out, vector);
     else {
       for (; this.testedCodes <= vector.highestCode; this.testedCodes++) this.verdictOf(this.testedCodes);
       lookUp(out, end, vector.codes, this.byCode.start, vector.highestCode);
@@ -150,22 +153,22 @@ export class VectorTest {
 
   @inline
   private verdictOf(code: u32): u8 {
-    const verdict = load<u8>(this.byCode.start + code);
+    const verdict = code < KEPT_CODES ? load<u8>(this.byCode.start + code) : UNTESTED;
     return verdict == UNTESTED ? this.testCode(code) : verdict;
   }
 
   private testCode(code: u32): u8 {
     changetype<Column>(this.source.column).decode(scalar, code);
     const verdict = (scalar.kind == Kind.Unsure ? MAYBE : this.test.testEnd(scalar.toField(ROOM))) as u8;
-    store<u8>(this.byCode.start + code, verdict);
+    if (code < KEPT_CODES) store<u8>(this.byCode.start + code, verdict);
     chargeTest(1);
     return verdict;
   }
 
-  private testEntries(rows: Selection, out: usize, codes: usize): void {
+  private testEntries(rows: Selection, out: usize, vector: Vector): void {
     for (let i = 0, count = rows.count; i < count; i++) {
-      const row = rows.at(i) as usize;
-      store<u8>(out + row, this.verdictOf(load<u32>(codes + row * 4)));
+      const row = rows.at(i);
+      store<u8>(out + (row as usize), this.verdictOf(vector.codeAt(row)));
     }
   }
 

@@ -34,14 +34,16 @@ export class Source {
     return source;
   }
 
+  /** Gives up or drops its column, if that no longer serves a collection of that many documents. */
+  review(set: ColumnSet, documents: u64): void {
+    const column = set.findColumn(this.name);
+    if (column && !column.isDeclined && column.isWorthless) set.decline(column);
+    if (column && column.isOutdated(documents, set.writes, this.isGrouped)) set.dropColumn(column.index);
+  }
+
   /** Finds or makes its column, for a collection of that many documents. Returns false if it has none. */
   attach(set: ColumnSet, documents: u64): bool {
     let column = set.findColumn(this.name);
-    if (column && !column.isDeclined && column.isWorthless) set.decline(column);
-    if (column && column.isOutdated(documents, set.writes, this.isGrouped)) {
-      set.dropColumn(column.index);
-      column = null;
-    }
     if (!column) column = set.addColumn(this.name);
     if (!column.isDeclined) column.fit(documents, this.isGrouped);
     markUsed(column);
@@ -110,6 +112,10 @@ export class Sources {
     const source = Source.of(this.program, path, isGrouped);
     this.items.push<Source>(source);
     return source;
+  }
+
+  review(set: ColumnSet, documents: u64): void {
+    for (let i = 0; i < this.length; i++) this.at(i).review(set, documents);
   }
 
   /** Returns how many have a column. */

@@ -6,6 +6,7 @@ import { areAlike, isNumber, isPlain, Kind, SCALAR_BYTES, Scalar } from "../bson
 import {
   ARRAY,
   countElements,
+  documentSize,
   elementAt,
   elementField,
   fieldType,
@@ -18,6 +19,7 @@ import {
   UNDEFINED,
 } from "../bson/walk";
 import { appendKey } from "../keys/key";
+import { chargeTest, chargeWalk } from "../scan/work";
 import { DatePart, OperandKind } from "../shared";
 import { calendarPart, DAY_MS } from "./calendar";
 
@@ -107,6 +109,8 @@ function orderOfOthers(left: Scalar, right: Scalar): i32 {
     const length = keys.length;
     appendOrderKey(right);
     order = compareBytes(keys.start, length, keys.start + length, keys.length - length);
+    chargeTest(1);
+    chargeWalk(keys.length);
   }
   return max(-1, min(order, 1));
 }
@@ -121,6 +125,12 @@ function isBoxed(value: Scalar, type: u32): bool {
   return value.kind == Kind.Boxed && fieldType(value.boxed) == type;
 }
 
+/** Returns the elements of an array that is about to be walked, and counts that work. */
+function elementsOf(array: Scalar): usize {
+  chargeWalk(documentSize(fieldValue(array.boxed)));
+  return fieldValue(array.boxed);
+}
+
 /** The right value does not count if the left one is decisive, since MongoDB would not evaluate it. */
 function combine(decisive: i32, out: Scalar, left: Scalar, right: Scalar): void {
   const truth = left.truth;
@@ -128,13 +138,17 @@ function combine(decisive: i32, out: Scalar, left: Scalar, right: Scalar): void 
 }
 
 function measure(out: Scalar, array: Scalar): void {
-  if (isBoxed(array, ARRAY)) out.set(Kind.Int32, countElements(fieldValue(array.boxed)) as f64);
+  if (isBoxed(array, ARRAY)) out.set(Kind.Int32, countElements(elementsOf(array)) as f64);
   else out.kind = Kind.Unsure;
 }
 
 function search(out: Scalar, value: Scalar, array: Scalar): void {
   let truth = value.kind == Kind.Unsure || !isBoxed(array, ARRAY) ? -1 : 0;
-  for (let at = firstElement(fieldValue(array.boxed)); truth == 0 && typeOf(at) != MISSING; at = nextElement(at)) {
+  for (
+    let at = truth == 0 ? firstElement(elementsOf(array)) : 0;
+    truth == 0 && typeOf(at) != MISSING;
+    at = nextElement(at)
+  ) {
     element.setField(elementField(at));
     truth = element.kind == Kind.Unsure ? -1 : ((orderOf(value, element) == 0) as i32);
   }
@@ -143,7 +157,7 @@ function search(out: Scalar, value: Scalar, array: Scalar): void {
 
 function pick(out: Scalar, array: Scalar, position: Scalar): void {
   if (position.kind == Kind.Int32 && isBoxed(array, ARRAY)) {
-    const elements = fieldValue(array.boxed);
+    const elements = elementsOf(array);
     const index = position.number as i32;
     out.setField(elementAt(elements, index < 0 ? index + countElements(elements) : index));
   } else decline(out, array.isNullish && position.kind == Kind.Int32);

@@ -11,6 +11,7 @@ import {
   DATE,
   DECIMAL,
   DOUBLE,
+  documentSize,
   elementAt,
   elementField,
   Field,
@@ -37,7 +38,7 @@ import { Comparison, TestKind, Verdict } from "../shared";
 import { beginText, endText, parameterAt } from "./parameters";
 import { sideOfRegion } from "./region";
 import { contains, hasFolded, isAscii, runTable } from "./text";
-import { chargeTest, testWork, WORK_OF_A_SLICE, WORK_PER_HOST_CALL } from "./work";
+import { chargeTest, chargeWalk, testWork, WORK_OF_A_SLICE, WORK_PER_HOST_CALL } from "./work";
 
 // In this order, "and" is the minimum, "or" the maximum, and "not" a reflection.
 export const NO: i32 = Verdict.no;
@@ -232,6 +233,7 @@ export class Test {
       if (fieldType(field) == ARRAY) return this.followEach(fieldValue(field), depth);
       field = fieldType(field) == OBJECT ? this.path.fieldIn(fieldValue(field), depth) : 0;
     }
+    if (fieldType(field) == ARRAY) chargeWalk(documentSize(fieldValue(field)));
     let verdict = this.testValue(field);
     if (fieldType(field) != ARRAY || this.kind < TestKind.ranges) return verdict;
     for (let at = firstElement(fieldValue(field)); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
@@ -242,6 +244,7 @@ export class Test {
 
   private followEach(array: usize, depth: i32): i32 {
     if (this.matchesMissing) return MAYBE;
+    chargeWalk(documentSize(array));
     let verdict = this.path.hasIndexPart ? this.followPosition(array, depth) : NO;
     for (let at = firstElement(array); verdict != YES && typeOf(at) != MISSING; at = nextElement(at)) {
       if (typeOf(at) == OBJECT) verdict = max(verdict, this.follow(elementField(at), depth));

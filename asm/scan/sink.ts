@@ -26,13 +26,15 @@ import { emitDocument, emitDoubt, emitRecordId, emitSortKey, resultCount } from 
 import { appendSortKey, SortField } from "./sort-key";
 import { Top } from "./top";
 import { Unwinding } from "./unwinding";
-import { chargeTest } from "./work";
+import { chargeTest, testWork } from "./work";
 
 const FULL_OUTPUT_BYTES: usize = 1 << 20;
 /** Each row may leave copies of values, and the sink is emptied only between documents. */
 const MOST_COPIED_BYTES: usize = 16 << 20;
 /** Each row counts as at least this, which also limits the rows of a document. */
 const ROW_BYTES: usize = 128;
+/** The rows of a document cannot pause, and each may walk the document's other arrays. */
+const MOST_UNWOUND_WORK = 1 << 17;
 const key = new Bytes();
 
 /**
@@ -50,6 +52,8 @@ export class Sink {
   private unwindings: List<Unwinding>;
   /** What the rows of the present document may leave in the sink. */
   private copiedBytes: usize;
+  /** The work of tests at which the present document is given up. */
+  private workLimit: i32;
   rowFilter: Test | null;
   /** Whether the host must get its documents in order with the rest, so that it gets all after the first in a slice. */
   private keepsOrder: bool;
@@ -134,6 +138,7 @@ export class Sink {
   /** The host gets the whole document or none of it, so every row is tried before any counts. */
   private acceptUnwound(document: usize, recordId: u64): bool {
     this.copiedBytes = 0;
+    this.workLimit = testWork + MOST_UNWOUND_WORK;
     return this.unwind(0, document, recordId, false) && this.unwind(0, document, recordId, true);
   }
 
@@ -170,7 +175,7 @@ export class Sink {
     chargeTest(1);
     this.copiedBytes += ROW_BYTES;
     if (isLast) this.copiedBytes += this.kind == SinkKind.top ? documentSize(document) : this.groups.rowBytes();
-    return this.copiedBytes <= MOST_COPIED_BYTES;
+    return this.copiedBytes <= MOST_COPIED_BYTES && testWork <= this.workLimit;
   }
 
   @inline

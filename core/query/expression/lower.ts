@@ -9,8 +9,8 @@ import type { Expression } from "./tree.ts";
 /** Returns the operand for a dotted path, where the empty one is the whole document, if the engine can give it. */
 export type PathResolver = (path: string) => Operand | undefined;
 
-/** A folded constant can be far larger than its text, and copying it to the engine cannot pause. */
-const MAX_CONSTANT_BYTES = 1024 * 1024;
+/** The engine may compare or keep a constant for each row of a block, and cannot pause within one. */
+const MAX_CONSTANT_BYTES = 8 * 1024;
 
 export const storedPath: PathResolver = (path) => (path === "" ? undefined : { operator: "path", path });
 

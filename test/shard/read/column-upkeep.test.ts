@@ -1,5 +1,6 @@
 // When scans use columns, and that those stay right beside writes, snapshots, transactions and migrations.
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import type { Judge } from "../../../bindings/engine/program-writer.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { type Client, type Collection, type Document, open } from "../../../core/doors/index.ts";
 import { range } from "../../cluster/router/cluster.ts";
@@ -194,4 +195,83 @@ test("a large set is only counted, also when the host must merge its pieces", as
   expect(await items.aggregate(pipeline).toArray()).toEqual([{ _id: "red", codes: 31_250, n: 31_250, first: 0 }]);
   await items.insertOne({ _id: 1e6, color: "red", code: "code 0", n: Infinity });
   expect(await items.aggregate(pipeline).toArray()).toEqual([{ _id: "red", codes: 31_250, n: Infinity, first: 0 }]);
+});
+
+test("dictionaries stay within the cache when a scan fills the vectors that another began", async () => {
+  const client = await open({ cacheSizeMB: 4 });
+  onTestFinished(() => client.close());
+  const items = client.db("app").collection("items");
+  await items.insertMany(range(30_000).map((_id) => ({ _id, isRare: _id % 2000 === 0, code: `${_id}`.padEnd(150) })));
+  const highest = { $group: { _id: null, code: { $max: "$code" } } };
+  expect((await items.aggregate([{ $match: { isRare: true } }, highest]).next())?.code.trim()).toBe("8000");
+  expect((await items.aggregate([highest]).next())?.code.trim()).toBe("9999");
+  const { cache } = await client.db("admin").command({ serverStatus: 1 });
+  expect(Number(cache.bytes)).toBeLessThan(1.1 * 4 * 2 ** 20);
+});
+
+test("a filter shares the columns that its group has made again", async () => {
+  const { items } = await openItems();
+  await items.updateMany({}, [{ $set: { name: { $concat: ["$code", "!"] } } }]);
+  const match = { code: { $gte: "code 4" }, name: { $lt: "code 5" } };
+  expect(await items.countDocuments(match)).toBe(1111);
+  const pipeline = [
+    { $match: match },
+    { $group: { _id: { color: "$color", name: "$name" }, last: { $max: "$code" }, all: { $addToSet: "$code" } } },
+  ];
+  const groups = await items.aggregate(pipeline).toArray();
+  expect(groups.filter(({ _id, last, all }) => _id.name === `${last}!` && all[0] === last)).toHaveLength(1111);
+});
+
+test("a filter tests more distinct values than it remembers", async () => {
+  const { items } = await openItems();
+  await items.insertMany(range(65_000).map((at) => ({ code: `more ${at}` })));
+  expect(await items.countDocuments({ code: /^more 6....$/ })).toBe(5000);
+  expect(await items.countDocuments({ code: { $in: ["code 7", "more 64999", "more 65000"] } })).toBe(2);
+});
+
+describe("the work of a scan", () => {
+  test("is small if its first match is early", async () => {
+    const { items } = await openItems();
+    const judge = vi.fn<Judge>();
+    const { run } = Scan.prototype;
+    const spy = vi.spyOn(Scan.prototype, "run").mockImplementation(function (this: Scan, ...args) {
+      const { judges } = this as unknown as { judges: Judge[] };
+      if (judges[0] !== judge) judges[0] = judge.mockImplementation(judges[0]);
+      return run.apply(this, args);
+    });
+    onTestFinished(() => spy.mockRestore());
+    expect(await items.findOne({ code: { $gt: "CODE 2" } }, { collation: { locale: "en" } })).toEqual(item(3));
+    expect(judge).toHaveBeenCalled();
+    expect(judge.mock.calls.length).toBeLessThan(20);
+  });
+
+  test("counts its expressions", async () => {
+    const { items } = await openItems();
+    const isListed = { $in: ["$code", range(60).map((at) => at + 1)] };
+    await items.countDocuments({ code: "" });
+    const slices = vi.spyOn(Scan.prototype, "run");
+    onTestFinished(() => slices.mockRestore());
+    expect(await items.countDocuments({ $expr: isListed })).toBe(0);
+    expect(slices.mock.calls.length).toBeGreaterThan(2);
+  });
+
+  test.each([
+    ["an expression", [{ $group: { _id: null, n: { $sum: { $size: "$b" } } } }], 2500 ** 2],
+    ["a filter", [{ $match: { $or: [{ a: 1 }, { b: -1 }] } }, { $group: { _id: null, n: { $sum: "$a" } } }], 1],
+  ])("goes to the host, which can pause, if %s walks a long array for each unwound row", async (_, stages, n) => {
+    const { client } = await openItems();
+    const lists = client.db("app").collection("lists");
+    await lists.insertOne({ a: range(2500), b: range(2500) });
+    const pipeline = [{ $unwind: "$a" }, ...stages];
+    expect(await lists.aggregate(pipeline).toArray()).toEqual([{ _id: null, n }]);
+    expect((await explained(lists, pipeline)).docsLeftToHost).toBe(1);
+  });
+
+  test("has no large constant, which each row of a block might compare or keep", async () => {
+    const { items } = await openItems();
+    const stagesWith = async (text: string): Promise<string[]> =>
+      (await explained(items, [{ $group: { _id: { $eq: ["$n", text] }, n: { $sum: 1 } } }])).stages;
+    expect(await stagesWith("short")).toEqual(["$group"]);
+    expect(await stagesWith("long".repeat(5000))).toEqual([]);
+  });
 });
