@@ -180,7 +180,7 @@ export class Path {
   @inline
   resolve(): Field {
     if (this.isPinned) return this.pinned;
-    return this.below.length == 0 ? this.top() : this.descend();
+    return this.below.length == 0 ? this.top() : this.descend(this.below.length);
   }
 
   /** Has `resolve` give this value, in place of that of the located document. */
@@ -195,9 +195,17 @@ export class Path {
     this.isPinned = false;
   }
 
-  private descend(): Field {
+  /** Returns how many parts below the top come before the first that could be an array index. */
+  depthBeforeIndex(): i32 {
+    let depth = 0;
+    while (depth < this.below.length && positionNamed(this.below.at(depth)) < 0) depth++;
+    return depth;
+  }
+
+  /** Returns the value that is that many parts below the top, by way of objects only. */
+  descend(depth: i32): Field {
     let field = this.top();
-    for (let i = 0; i < this.below.length; i++) {
+    for (let i = 0; i < depth; i++) {
       if (fieldType(field) != OBJECT) return fieldType(field) == ARRAY ? fieldOf(THROUGH_ARRAY, 0) : 0;
       field = this.fieldIn(fieldValue(field), i);
     }

@@ -2,7 +2,6 @@
 // results, and means what expression/operators.ts says.
 import { Bytes } from "../base/bytes";
 import { List, Program } from "../base/program";
-import { Path } from "../bson/fields";
 import { Kind, SCALAR_BYTES, Scalar, scalarAt } from "../bson/scalar";
 import { Operand } from "../expression/operand";
 import { apply, calculate, compare, datePart, toDate } from "../expression/operators";
@@ -39,7 +38,8 @@ export class VectorOperand {
     const node = changetype<VectorOperand>(program.allocate(offsetof<VectorOperand>()));
     node.operand = operand;
     node.registers = operand.operator == OperandKind.root ? MOST_REGISTERS + 1 : 1;
-    if (operand.path) node.source = sources.add(operand.path as Path, isGrouped);
+    const path = operand.path;
+    if (path) node.source = sources.add(path, path.below.length, isGrouped);
     if (operand.operator <= OperandKind.root) return node;
     node.operands = List.of<VectorOperand>(program, operand.operands.length);
     for (let i = 0; i < node.operands.length; i++) {

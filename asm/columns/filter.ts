@@ -52,7 +52,8 @@ export class VectorTest {
       node.expression = VectorOperand.of(program, test.expression, sources, false);
       node.registers += node.expression.registers;
     } else if (test.kind >= TestKind.exists) {
-      node.source = sources.add(test.path, false);
+      // For a path such as `point.0`, the column holds the array.
+      node.source = sources.add(test.path, test.path.depthBeforeIndex(), false);
       node.byCode = program.newBuffer();
       node.recent = program.newBuffer();
     }
@@ -110,7 +111,7 @@ export class VectorTest {
     if (this.test.kind == TestKind.expression) return true;
     for (let i = 0; i < this.children.length; i++) if (this.children.at(i).worksRowByRow) return true;
     if (this.test.kind < TestKind.exists || !this.source.column) return false;
-    return this.source.vector.isWide || (this.source.vector.numbers != 0 && this.test.intervalKinds == 0);
+    return this.source.vector.isWide || (this.source.vector.numbers != 0 && this.intervalKinds == 0);
   }
 
   private testExpression(rows: Selection, register: i32): void {
@@ -135,7 +136,7 @@ export class VectorTest {
       for (; this.testedCodes <= vector.highestCode; this.testedCodes++) this.verdictOf(this.testedCodes);
       lookUp(out, end, vector.codes, this.byCode.start, vector.highestCode);
     }
-    if (comparesNumbers && test.intervalKinds != 0) testInterval(out, end, vector.numbers, test.low, test.high);
+    if (comparesNumbers && this.intervalKinds != 0) testInterval(out, end, vector.numbers, test.low, test.high);
     else if (comparesNumbers) this.testNumbers(rows, out, vector);
     // The host has put off some values, whose doubtful verdicts should not last.
     if (test.kind == TestKind.host && testWork == WORK_OF_A_SLICE) this.reset();
@@ -159,10 +160,19 @@ export class VectorTest {
 
   private testCode(code: u32): u8 {
     changetype<Column>(this.source.column).decode(scalar, code);
-    const verdict = (scalar.kind == Kind.Unsure ? MAYBE : this.test.testEnd(scalar.toField(ROOM))) as u8;
+    const verdict = (scalar.kind == Kind.Unsure ? MAYBE : this.testScalar()) as u8;
     if (code < KEPT_CODES) store<u8>(this.byCode.start + code, verdict);
     chargeTest(1);
     return verdict;
+  }
+
+  private testScalar(): i32 {
+    return this.test.testBelow(scalar.toField(ROOM), this.source.depth);
+  }
+
+  /** The kinds of number or date that the test compares with its interval, if the column holds the end of its path. */
+  private get intervalKinds(): u32 {
+    return this.source.depth == this.test.path.below.length ? this.test.intervalKinds : 0;
   }
 
   private testEntries(rows: Selection, out: usize, vector: Vector): void {
@@ -175,10 +185,10 @@ export class VectorTest {
   /** Sets the verdicts of the codes of numbers and dates for this vector. Returns whether any depends on the number. */
   private settleNumbers(vector: Vector): bool {
     const test = this.test;
-    const hasInterval = test.intervalKinds != 0;
+    const hasInterval = this.intervalKinds != 0;
     const isOutside = hasInterval && (vector.highest < test.low || vector.lowest > test.high);
     const isInside = hasInterval && vector.lowest >= test.low && vector.highest <= test.high;
-    const compared = hasInterval ? test.intervalKinds : NUMBER_KINDS | DATE_KINDS;
+    const compared = hasInterval ? this.intervalKinds : NUMBER_KINDS | DATE_KINDS;
     for (let kind = Kind.Int32; kind <= Kind.Date; kind++) {
       const verdict = isOutside || ((compared >> kind) & 1) == 0 ? NO : isInside ? YES : BY_NUMBER;
       store<u8>(this.byCode.start + (kind as usize), verdict as u8);
@@ -200,7 +210,7 @@ export class VectorTest {
         scalar.set(kind as Kind, vector.numberAt(row));
         store<u64>(slot, bits);
         store<u32>(slot, kind, 8);
-        store<i32>(slot, this.test.testEnd(scalar.toField(ROOM)), 12);
+        store<i32>(slot, this.testScalar(), 12);
         chargeTest(1);
       }
       store<u8>(out + (row as usize), load<u8>(slot, 12));

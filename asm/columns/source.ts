@@ -16,6 +16,8 @@ export class Source {
   /** The bytes of a pinned value. They come first, so that the source's own address is theirs. */
   room: u64;
   path: Path;
+  /** The column is that of the path down to this many parts below its top. */
+  depth: i32;
   /** Null while the path has no column. */
   column: Column | null;
   /** The column's vector in the present block. */
@@ -24,13 +26,14 @@ export class Source {
   private isGrouped: bool;
   private knownSerial: u64;
 
-  static of(program: Program, path: Path, isGrouped: bool): Source {
+  static of(program: Program, path: Path, depth: i32, isGrouped: bool): Source {
     const source = changetype<Source>(program.allocate(offsetof<Source>()));
     source.path = path;
+    source.depth = depth;
     source.isGrouped = isGrouped;
     source.name = program.newBuffer();
     source.addPart(path.name);
-    for (let i = 0; i < path.below.length; i++) source.addPart(path.below.at(i));
+    for (let i = 0; i < depth; i++) source.addPart(path.below.at(i));
     return source;
   }
 
@@ -108,8 +111,8 @@ export class Sources {
     return load<Source>(this.items.start + (index as usize) * 4);
   }
 
-  add(path: Path, isGrouped: bool): Source {
-    const source = Source.of(this.program, path, isGrouped);
+  add(path: Path, depth: i32, isGrouped: bool): Source {
+    const source = Source.of(this.program, path, depth, isGrouped);
     this.items.push<Source>(source);
     return source;
   }
@@ -144,7 +147,8 @@ export class Sources {
     for (let i = 0; i < this.length; i++) {
       const source = this.at(i);
       const column = source.column;
-      if (column && source.vector.codeAt(row) == Kind.Unread) column.store(source.vector, row, source.path.resolve());
+      if (column && source.vector.codeAt(row) == Kind.Unread)
+        column.store(source.vector, row, source.path.descend(source.depth));
     }
     return (this.length * (1 + ((documentBytes / BYTES_PER_WORK) as i32))) >> 1;
   }
@@ -156,7 +160,7 @@ export class Sources {
   }
 
   appendPaths(out: Bytes): void {
-    for (let i = 0; i < this.length; i++) if (this.at(i).column) appendPath(out, this.at(i).path);
+    for (let i = 0; i < this.length; i++) if (this.at(i).column) appendPath(out, this.at(i).path, this.at(i).depth);
   }
 
   unpin(): void {
@@ -164,9 +168,9 @@ export class Sources {
   }
 }
 
-function appendPath(out: Bytes, path: Path): void {
+function appendPath(out: Bytes, path: Path, depth: i32): void {
   out.append(path.name, lengthOf(path.name));
-  for (let i = 0; i < path.below.length; i++) {
+  for (let i = 0; i < depth; i++) {
     out.push<u8>(0x2e);
     out.append(path.below.at(i), lengthOf(path.below.at(i)));
   }

@@ -214,14 +214,9 @@ export class Test {
     return verdict;
   }
 
-  /** Tests the value at the end of its path, which meets no array before that. */
-  testEnd(field: Field): i32 {
-    return this.testBelow(field, this.path.below.length);
-  }
-
   /** Follows the rest of the path from a value that is `from` parts down it. */
   @inline
-  private testBelow(field: Field, from: i32): i32 {
+  testBelow(field: Field, from: i32): i32 {
     const isEnd = from == this.path.below.length && fieldType(field) != ARRAY;
     return isEnd ? this.testValue(field) : this.follow(field, from);
   }

@@ -95,13 +95,13 @@ class Cases {
 
   private constant(path: string): Value {
     const { random } = this;
-    const usual = FIELDS[path.replace("inner.", "")] ?? FIELDS.small;
+    const usual = FIELDS[path.replace("inner.", "").replace(/tags\..*/, "word")] ?? FIELDS.small;
     return (random.chance(0.1) ? FIELDS.small : usual)(random, random.integer(0, 4999)) ?? null;
   }
 
   private filter(depth: number): object {
     const { random } = this;
-    const path = random.pick(PATHS);
+    const path = random.pick([...PATHS, "tags.0", "tags.1", "price.0"]);
     if (depth > 0 && random.chance(0.4)) {
       return { [random.pick(["$and", "$or", "$nor"])]: [this.filter(depth - 1), this.filter(depth - 1)] };
     }
