@@ -527,3 +527,20 @@ test("a list on a later field still holds where the fields before it have no sin
   }
   await client.close();
 });
+
+test("a date or a pattern is part of a shape, until too many have been in its place", async () => {
+  const client = await open();
+  const things = client.db("a").collection("things");
+  await things.insertMany(Array.from({ length: 12 }, (_, _id) => ({ _id, name: `n${_id}` })));
+  const requests = [
+    async (n) => (await things.findOne({ _id: { $gte: 0 }, name: new RegExp(`^N${n}$`, "i") }))?._id,
+    async (n) => (await things.aggregate([{ $set: { at: new Date(n) } }]).next())?.at.getTime(),
+  ];
+  for (const request of requests) {
+    const check = (n) => async () => expect(await request(n)).toBe(n);
+    for (let n = 0; n < 12; n++) await check(n)();
+    expect([await timesPlanned(check(1)), await timesPlanned(check(11))]).toEqual([0, 1]);
+  }
+  expect(await things.findOne({ _id: { $gte: 0 }, name: /^N1$/ })).toBeNull();
+  await client.close();
+});

@@ -97,7 +97,7 @@ function walkInput(
     const hasFields = isPlainObject(input) && (rule.takes === undefined || !takesDocument(firstKey(input)));
     if (hasFields) return !("toBSON" in input) && walkFields(walk, input, rule, bson, depth + 1);
     // A method may read an option without converting it, and so tell an `Int32` from the number that it stands for.
-    if (rule === LITERAL) return false;
+    if (rule === LITERAL && !(input instanceof Date || input instanceof RegExp)) return false;
   }
   if (input === undefined && !walk.token(undefined)) return false;
   const value = toValue(input, bson, depth - 1);

@@ -11,8 +11,8 @@ interface Entry<Compiled extends object> {
 }
 
 export class CompiledTrees<Tree extends object, Compiled extends object> {
-  /** Null marks a tree that each request must compile for itself. */
-  private readonly entries = new WeakMap<Tree, Entry<Compiled> | null>();
+  /** A tree is "seen" after its first request, and "unshared" if each request must compile it for itself. */
+  private readonly entries = new WeakMap<Tree, Entry<Compiled> | "seen" | "unshared">();
 
   /** `needsRequest` tells whether a tree that names no variable of a request still depends on it. */
   constructor(private readonly needsRequest: (tree: Tree) => boolean) {}
@@ -23,13 +23,15 @@ export class CompiledTrees<Tree extends object, Compiled extends object> {
    */
   get(tree: Tree, context: QueryContext, compile: (tree: Tree, context: QueryContext) => Compiled): Compiled {
     const { collator } = context;
-    let entry = this.entries.get(tree);
-    if (entry === undefined && (this.needsRequest(tree) || namesVariableOf(context, tree))) {
-      entry = null;
-      this.entries.set(tree, entry);
+    const entry = this.entries.get(tree);
+    // Many a tree serves one request, and is not worth looking into.
+    if (entry === undefined) this.entries.set(tree, "seen");
+    if (entry === undefined || entry === "unshared") return compile(tree, context);
+    if (entry === "seen" && (this.needsRequest(tree) || namesVariableOf(context, tree))) {
+      this.entries.set(tree, "unshared");
+      return compile(tree, context);
     }
-    if (entry === null) return compile(tree, context);
-    const known = entry?.collator === collator ? entry?.compiled.deref() : undefined;
+    const known = entry !== "seen" && entry.collator === collator ? entry.compiled.deref() : undefined;
     if (known) return known;
     const compiled = compile(tree, { collator });
     this.entries.set(tree, { collator, compiled: new WeakRef(compiled) });

@@ -4,7 +4,7 @@
 // entry and collects its parameters, and makes no key. The trie has a bounded size, and starts afresh when it is full.
 
 import { KeyedArray } from "../../base/irregular.ts";
-import { type Doc, Double, isDoc, type Value } from "../../base/values.ts";
+import { DateTime, type Doc, Double, isDoc, Regex, type Value } from "../../base/values.ts";
 import { ITEM, LITERAL, NO_PARAMETERS, type ParameterRule, parameterType } from "./parameters.ts";
 
 type Token = string | number | bigint | boolean | symbol | null | undefined;
@@ -13,12 +13,15 @@ export const OBJECT = Symbol("{");
 export const ARRAY = Symbol("[");
 export const END = Symbol("end");
 const DOUBLE = Symbol("double");
+const DATE = Symbol("date");
+const PATTERN = Symbol("pattern");
 
 /** A larger request takes so long to run that preparing it would save little. */
 const MAX_SHAPE_TOKENS = 400;
 export const MAX_TOKEN_LENGTH = 256;
 /** With their entries, shapes of this many tokens take about ten megabytes. */
 const MAX_CACHED_TOKENS = 50_000;
+const MAX_VARIANTS = 8;
 
 export class Shape<Entry> {
   entry: Entry | undefined = undefined;
@@ -102,9 +105,17 @@ export class ShapeWalk<Entry> {
     if (isDoc(value)) return this.fields(value, rule);
     if (Array.isArray(value)) return this.items(value, rule);
     if (value instanceof Double) return this.token(DOUBLE) && this.value(value.value, LITERAL);
+    if (value instanceof DateTime) return Number.isSafeInteger(value.ms) && this.token(DATE) && this.variant(value.ms);
+    if (value instanceof Regex) return this.token(PATTERN) && this.token(value.flags) && this.variant(value.pattern);
     // A comparison of tokens cannot find NaN, and takes the two zeros for one.
     if (typeof value === "number" && (Number.isNaN(value) || Object.is(value, -0))) return false;
     return (typeof value !== "object" || value === null) && this.token(value);
+  }
+
+  /** A date or a pattern is often new in each request. A place takes only a few, which then push no other shapes out. */
+  private variant(token: Token): boolean {
+    const { children } = this.shape;
+    return (!children || children.size < MAX_VARIANTS || children.has(token)) && this.token(token);
   }
 
   private fields(fields: Doc, rule: ParameterRule): boolean {

@@ -46,7 +46,7 @@ export interface Rows {
 export const SLICE_BYTES = 256 * 1024;
 
 /** Preparing to work on bytes, which may generate code, costs about as much as decoding this many rows. */
-const ENOUGH_ROWS = 16;
+const ENOUGH_ROWS = 64;
 /** A large row counts once for each of these. */
 const ROW_BYTES = 1024;
 
