@@ -1,15 +1,11 @@
 // The hash table of a join: the foreign rows that have been read so far, by their keys.
 import type { Collator } from "../../../base/compare.ts";
-import { ValueIndex } from "../../accumulator/value-index.ts";
 import type { EncodedRows } from "../../rows/rows.ts";
 import type { Sliced } from "../../slicing.ts";
-import { heapSize, type MemorySettings } from "../../spill/budget.ts";
+import type { MemorySettings } from "../../spill/budget.ts";
 import { RowStore } from "../../spill/row-store.ts";
+import { KeyIndex, NONE } from "./key-index.ts";
 import type { JoinFields, JoinKey } from "./keys.ts";
-
-const NONE = -1;
-/** What a key takes in the table besides its value. */
-const KEY_OVERHEAD_BYTES = 64;
 
 /** A read fills the keys that it was started for, and no others, so the rows of a key are always those of one read. */
 export class JoinTable {
@@ -17,10 +13,9 @@ export class JoinTable {
   /** This is true if some row has several keys, so that two reads may both have brought it. */
   hasMultikeyRows = false;
   readCount = 0;
-  private readonly keys: ValueIndex;
+  private readonly keys: KeyIndex;
   /** The number of the read that fills each key. It is undefined for a read of everything. */
   private readers: number[] | undefined = [];
-  private keyBytes = 0;
   /** Each key has a list of entries, linked from its last to its first. */
   private readonly lastEntries: number[] = [];
   private readonly earlierEntries: number[] = [];
@@ -32,19 +27,18 @@ export class JoinTable {
     settings: MemorySettings,
   ) {
     this.rows = new RowStore(settings);
-    this.keys = new ValueIndex(collator);
+    this.keys = new KeyIndex(collator, settings.budgetBytes);
   }
 
   get bytes(): number {
-    return this.rows.bytes + this.keyBytes;
+    return this.rows.bytes + this.keys.bytes;
   }
 
   /** Adds a key without rows. Returns false if the table had it already. */
   addKey(key: JoinKey): boolean {
-    if (!this.keys.addNew(key)) return false;
+    if (this.keys.add(key) < this.lastEntries.length) return false;
     this.lastEntries.push(NONE);
     this.readers?.push(NONE);
-    this.keyBytes += KEY_OVERHEAD_BYTES + heapSize(key);
     return true;
   }
 
