@@ -9,7 +9,7 @@ import { compilePipeline } from "../../query/pipeline/compile.ts";
 import type { Runner } from "../../query/pipeline/definition.ts";
 import type { PipelineEnvironment } from "../../query/pipeline/environment.ts";
 import { optimize } from "../../query/pipeline/optimize.ts";
-import type { Pipeline } from "../../query/pipeline/stage.ts";
+import type { Pipeline, StageOf } from "../../query/pipeline/stage.ts";
 import { joinFacets } from "../../query/pipeline/stages/facet.ts";
 import { bind } from "../../query/prepared/parameters.ts";
 import { ConcatSource, ListSource, readNow } from "../../query/rows/operators.ts";
@@ -37,7 +37,7 @@ const MAX_SCANS = 16;
 export function openFacets(plan: FacetPlan, rows: RowSource): RowSource {
   const { query, stages, run, environment } = plan;
   const [stage] = stages;
-  if (stage.kind !== "facet" || stage.facets.size > MAX_SCANS || !isRepeatable(plan)) return run(rows, environment);
+  if (stage.kind !== "facet" || !maySeparate(stage) || !isRepeatable(plan)) return run(rows, environment);
   const first = readNow(rows, MIN_FIRST_DOCUMENTS);
   const isMany = !rows.isDone && (first.count >= MIN_FIRST_DOCUMENTS || first.bytes.length >= SLICE_BYTES / 2);
   if (!isMany || !isCheap(query)) return run(new ConcatSource([new ListSource(first), rows]), environment);
@@ -59,6 +59,11 @@ export function openFacets(plan: FacetPlan, rows: RowSource): RowSource {
     close();
     throw error;
   }
+}
+
+/** A search is an error within a facet, but would run at the front of a query. */
+function maySeparate({ facets }: StageOf<"facet">): boolean {
+  return facets.size <= MAX_SCANS && ![...facets.values()].some(([first]) => first?.kind === "match" && first.search);
 }
 
 /** Returns true if only a filter comes before the stage, and a hint can make another query read as this one does. */

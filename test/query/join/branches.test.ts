@@ -66,6 +66,14 @@ test("a facet's filter does not change the order of its input", async () => {
   );
 });
 
+test("a text search within a facet fails, however many documents there are", async () => {
+  const items = await openItems();
+  await items.createIndex({ title: "text" });
+  const $facet = { found: [{ $match: { $text: { $search: "a" } } }, BY_ID] };
+  for (const front of [[{ $match: { n: 1 } }], []])
+    await expect(items.aggregate([...front, { $facet }]).toArray()).rejects.toMatchObject({ code: 27 });
+});
+
 test("a page and a total along an index do not read every document", async () => {
   const items = await openItems();
   const pipeline = [{ $match: { n: { $gte: 0 } } }, { $sort: { n: -1 } }, { $facet: { total: TOTAL, page: PAGE } }];
