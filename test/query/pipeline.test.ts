@@ -315,6 +315,16 @@ describe("running", () => {
     });
   });
 
+  it.each<Plain>([{ $group: { _id: "$n" } }, { $sort: { n: 1 } }])(
+    "needs no allowDiskUse for a lookup's %j if the matches of each document fit",
+    async (stage) => {
+      const c = numbered(500, (n) => ({ n }));
+      const environment = environmentOf({ c }, { allowDiskUse: false, budgetBytes: 4000 });
+      const $lookup = { from: "c", localField: "n", foreignField: "n", pipeline: [stage], as: "r" };
+      expectSame(await aggregate(environment, [{ $lookup }, { $unwind: "$r" }, { $count: "n" }]), [{ n: 500 }]);
+    },
+  );
+
   it.each<Plain>([
     { $project: { n: 1 } },
     { $set: { m: 1 } },

@@ -249,6 +249,47 @@ describe("with 20 customers and 2,000 orders", () => {
     ).rejects.toMatchObject({ code: 40081 });
   });
 
+  test("a list that is no array does no harm behind a guard, and the later stages still run", async () => {
+    const db = await openShop();
+    const pipeline = [
+      { $match: { $expr: { $and: [{ $isArray: "$$ids" }, { $in: ["$_id", "$$ids"] }] } } },
+      { $facet: { n: [{ $count: "n" }] } },
+    ];
+    const ids = { $cond: ["$_id", ["$_id", 100, 100], "$none"] };
+    const found = await run(db, [{ $limit: 2 }, { $lookup: { from: "orders", let: { ids }, pipeline, as: "r" } }]);
+    expect(found.map(({ r }) => r)).toEqual([[{ n: [] }], [{ n: [{ n: 2 }] }]]);
+  });
+
+  test("each document has its own long list to leave out", async () => {
+    const db = await openShop();
+    const pipeline = [{ $match: { $expr: { $not: { $in: ["$_id", "$$ids"] } } } }, { $project: { _id: 1 } }];
+    const $lookup = { from: "orders", let: { ids: { $range: ["$_id", 2000] } }, pipeline, as: "r" };
+    const found = await run(db, [{ $limit: 3 }, { $lookup }]);
+    expect(found.map(({ r }) => r)).toEqual([[], [{ _id: 0 }], [{ _id: 0 }, { _id: 1 }]]);
+  });
+
+  test("thousands of matches keep their order, and the next document starts afresh", async () => {
+    const db = await openShop();
+    const pipeline = [{ $project: { _id: 0, n: { $range: [0, "$$count"] } } }, { $unwind: "$n" }];
+    const $lookup = { from: "orders", let: { count: { $subtract: [3, "$_id"] } }, pipeline, as: "r" };
+    const found = await run(db, [{ $limit: 2 }, { $lookup }]);
+    expect(found.map(({ r }) => r)).toEqual([3, 2].map((count) => numbered(2000 * count, (i) => ({ n: i % count }))));
+  });
+
+  test("large documents that a nested join unwinds stay with their own customer", async () => {
+    const db = await openShop();
+    const pipeline = [
+      { $limit: 1 },
+      { $set: { text: "x".repeat(2000), others: [1, 2] } },
+      { $lookup: { from: "customers", localField: "others", foreignField: "_id", as: "s" } },
+      { $unwind: "$s" },
+      { $project: { other: "$s._id" } },
+    ];
+    expect(await run(db, [{ $lookup: { ...BY_CUSTOMER, pipeline } }])).toEqual(
+      numbered(20, (_id) => ({ _id, r: [1, 2].map((other) => ({ _id, other })) })),
+    );
+  });
+
   test("a nested join reads each of its documents once", async () => {
     const db = await openShop();
     const pipeline = [

@@ -1,12 +1,12 @@
 // Runs a `$graphLookup`: a breadth-first search from each document. Many searches advance together, a level at a time.
-import { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
-import { decoded, encodeName, rawField, rawSize } from "../../../base/raw.ts";
+import { decoded, encodeName, rawField } from "../../../base/raw.ts";
 import { BsonType, RawValue, type Value } from "../../../base/values.ts";
 import { ValueIndex } from "../../accumulator/value-index.ts";
 import type { Result } from "../../expression/operands.ts";
 import type { RowEvaluator } from "../../expression/row-evaluator.ts";
 import type { DocumentEditor } from "../../projection/editor.ts";
+import { ArrayBuilder } from "../../rows/array-builder.ts";
 import type { RowSource } from "../../rows/rows.ts";
 import { type Sliced, shouldPause } from "../../slicing.ts";
 import { heapSize } from "../../spill/budget.ts";
@@ -31,28 +31,24 @@ const KEPT_BYTES = 4 * 1024 * 1024;
 /** What a search keeps for itself, and for each document besides its bytes. */
 const SEARCH_BYTES = 512;
 const VISIT_BYTES = 64;
-const FIRST_RESULT_BYTES = 256;
 const ID_NAME = encodeName("_id");
 
 class Search {
   frontier: Value[] = [];
-  /** The array of the documents that it has found. */
-  private readonly found = new BsonWriter(FIRST_RESULT_BYTES);
+  readonly found = new ArrayBuilder();
   private readonly visitedIds = new ValueIndex();
   private readonly followed: ValueIndex;
-  private finished: RawValue | undefined;
 
   constructor(
     private readonly graph: Graph,
     start: Result,
   ) {
     this.followed = new ValueIndex(graph.context.collator);
-    this.found.open();
     if (start !== undefined) this.follow(Array.isArray(start) ? start : [start]);
   }
 
   get bytes(): number {
-    return SEARCH_BYTES + this.found.length + this.visitedIds.size * VISIT_BYTES;
+    return SEARCH_BYTES + this.found.writer.length + this.visitedIds.size * VISIT_BYTES;
   }
 
   /** `depth` holds the value of the depth field. */
@@ -70,21 +66,18 @@ class Search {
     }
   }
 
-  result(): RawValue {
-    if (!this.finished) this.found.close(0);
-    this.finished ??= new RawValue(this.found.bytes, BsonType.array, 0);
-    return this.finished;
-  }
-
   /** Returns false if the search has been at the document before. */
   private visit(document: RawValue, depth: readonly Value[]): boolean {
     const { found, visitedIds } = this;
     const { depthEditor, stage } = this.graph;
     const id = rawField(document, ID_NAME);
     if (!visitedIds.addNew(decoded(id === undefined ? document : id))) return false;
-    found.header(BsonType.object, visitedIds.size - 1);
-    if (depthEditor) depthEditor.write(found, document.bytes, document.at, depth);
-    else found.copy(document.bytes, document.at, document.at + rawSize(document));
+    if (depthEditor) {
+      found.startDocument();
+      depthEditor.write(found.writer, document.bytes, document.at, depth);
+    } else {
+      found.add(document.bytes, document.at);
+    }
     if (this.bytes > MAX_JOINED_BYTES) fail(40099, `$graphLookup on '${stage.connectTo}' reached its memory limit`);
     return true;
   }
@@ -175,7 +168,7 @@ export function runSearches(input: RowSource, graph: Graph, join: Join): StageSt
       const finished = yield* searches.run(starts.slice(at, at + atOnce));
       if (!finished) atOnce = 1;
       for (const search of finished ?? []) {
-        output.endDocumentWith(search.result());
+        output.endDocumentWith(search.found.finish());
         at++;
         if (output.isDue) yield output.take();
       }

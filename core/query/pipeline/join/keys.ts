@@ -137,8 +137,13 @@ export function evaluatedFields(paths: readonly string[], context: QueryContext)
   };
 }
 
+/** Returns the text of an expression that gives the value. */
+export function literalOf(value: Result): Value {
+  return value === undefined ? "$$REMOVE" : doc({ $literal: value });
+}
+
 function equalityOf(paths: readonly string[], values: readonly Result[]): Doc {
-  const literals = values.map((value) => (value === undefined ? "$$REMOVE" : doc({ $literal: value })));
+  const literals = values.map(literalOf);
   return doc({ $expr: { $and: paths.map((path, at) => ({ $eq: [`$${path}`, literals[at]] })) } });
 }
 

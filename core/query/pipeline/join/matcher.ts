@@ -3,7 +3,7 @@
 import { readInt32 } from "../../../base/decode.ts";
 import { assert } from "../../../base/errors.ts";
 import { encodeName, rawDocument } from "../../../base/raw.ts";
-import type { Doc, Value } from "../../../base/values.ts";
+import { type Doc, doc, type Value } from "../../../base/values.ts";
 import type { QueryContext, VariableCell } from "../../context.ts";
 import { readsDocument } from "../../expression/analysis.ts";
 import type { Result } from "../../expression/operands.ts";
@@ -19,7 +19,7 @@ import { parseMatch } from "../stages/filtering.ts";
 import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
 import { openForeign } from "./foreign.ts";
 import { type Join, type JoinPlan, withJoin } from "./join.ts";
-import type { JoinKey, PathReader } from "./keys.ts";
+import { type JoinKey, literalOf, type PathReader } from "./keys.ts";
 import { type JoinLayout, JoinOutput } from "./output.ts";
 import { ownerAt, TaggedRows, untagged } from "./tagged-rows.ts";
 
@@ -37,8 +37,10 @@ export interface CompiledLookup extends JoinPlan {
 
 /** What one input document joins by. */
 interface Local {
-  /** It matches the documents that have any of these. There is no list if no table can tell its matches. */
+  /** It matches the documents that have any of these. There are none if its `$in` was given no array. */
   keys: readonly JoinKey[] | undefined;
+  /** What that `$in` was given instead. */
+  nonArray?: Result;
   values: readonly Result[];
 }
 
@@ -46,6 +48,8 @@ interface Local {
 const MAX_FILTERED_DOCUMENTS = 1000;
 /** Tags cost more than they save for fewer documents than this. */
 const MIN_TAGGED_DOCUMENTS = 4;
+/** Stages that are compiled for a list search it by a hash table, which pays off from this many comparisons. */
+const MIN_HASHED_COMPARISONS = 100_000;
 const BOUNDING_OPERATORS = new Set(["$eq", "$lt", "$lte", "$gt", "$gte"]);
 const ONLY_NULL: readonly JoinKey[] = [null];
 const NO_VALUES: readonly Result[] = [];
@@ -141,7 +145,7 @@ class Matcher {
     const { ownerCount } = tagged;
     const run = (this.lookup.taggedRunner as () => Runner)();
     let ended = 0;
-    yield* forEachEncoded(run(new ListSource(tagged.take()), this.inner), function* ({ bytes }) {
+    yield* forEachEncoded(run(new ListSource(tagged.take()), this.taggedEnvironment()), function* ({ bytes }) {
       for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) {
         const owner = ownerAt(bytes, at);
         assert(owner >= ended && owner < ownerCount, "tagged rows come in the order of their owners");
@@ -151,6 +155,11 @@ class Matcher {
       }
     });
     for (; ended < ownerCount; ended++) output.endDocument();
+  }
+
+  /** A sort or a group must not fail for holding the rows of many documents, when those of each would fit. */
+  private taggedEnvironment(): PipelineEnvironment {
+    return this.inner.allowDiskUse ? this.inner : Object.create(this.inner, { allowDiskUse: { value: true } });
   }
 
   private *readLocals(rows: EncodedRows): Sliced<Local[]> {
@@ -171,6 +180,7 @@ class Matcher {
     if (!on || "local" in on) return;
     const key = on.foreign.length > 1 ? (values.slice(-on.foreign.length) as Value[]) : values.at(-1);
     local.keys = !on.isList ? [key] : Array.isArray(key) ? key : undefined;
+    if (!local.keys) local.nonArray = key;
   }
 
   private load(locals: readonly Local[]): StageSteps {
@@ -187,7 +197,10 @@ class Matcher {
     const { stage, runFixedRest, compileInner } = this.lookup;
     const candidates = this.join.read(positions);
     if (stage.varies === "nothing") return runFixedRest(candidates, this.inner);
-    if (stage.varies === "rest") return compileInner(stage.rest, this.contextWith(values))(candidates, this.inner);
+    const isLongList = (value: Result): boolean =>
+      Array.isArray(value) && value.length * positions.length >= MIN_HASHED_COMPARISONS;
+    if (stage.varies === "rest" || values.some(isLongList))
+      return compileInner(stage.rest, this.contextWith(values))(candidates, this.inner);
     this.runWithCells ??= this.compileWithCells();
     let at = 0;
     for (const cell of this.cells.values()) cell.value = values[at++];
@@ -201,14 +214,19 @@ class Matcher {
     return compileInner(stage.rest, { ...context, cells: this.cells });
   }
 
-  private runWhole({ keys, values }: Local): StageSteps<RowSource> {
-    const { lookup } = this;
-    const { shared, on, rest } = lookup.stage;
+  private runWhole(local: Local): StageSteps<RowSource> {
+    const foreign = { ...this.lookup, context: this.contextWith(local.values), paths: undefined };
+    return waitFor(openForeign(foreign, this.pipelineFor(local), this.environment));
+  }
+
+  private pipelineFor({ keys, nonArray }: Local): Pipeline {
+    const { shared, on, rest } = this.lookup.stage;
     this.wholePipeline ??= [...shared, ...rest];
-    const pipeline =
-      on && keys ? [...shared, parseMatch(lookup.fields.exactFilterFor(keys)), ...rest] : this.wholePipeline;
-    const foreign = { ...lookup, context: this.contextWith(values), paths: undefined };
-    return waitFor(openForeign(foreign, pipeline, this.environment));
+    if (!on) return this.wholePipeline;
+    if (keys) return [...shared, parseMatch(this.lookup.fields.exactFilterFor(keys)), ...rest];
+    // This `$in` fails for the first document that reaches it, so it follows the clauses that may guard it.
+    const failing = parseMatch(doc({ $expr: { $in: [`$${on.foreign[0]}`, literalOf(nonArray)] } }));
+    return [...shared, ...rest.toSpliced(rest[0]?.kind === "match" ? 1 : 0, 0, failing)];
   }
 
   private contextWith(values: readonly Result[]): QueryContext {

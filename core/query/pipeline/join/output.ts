@@ -7,6 +7,7 @@ import { type Doc, RawValue, type Value } from "../../../base/values.ts";
 import { attachMetadata, editable, holdsPlaceholders } from "../../annotations.ts";
 import { pathsOverlap, setNested } from "../../paths.ts";
 import { DocumentEditor } from "../../projection/editor.ts";
+import { ArrayBuilder } from "../../rows/array-builder.ts";
 import { DecodedRows, EncodedRows, NO_ROWS, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
 import { shouldPause } from "../../slicing.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
@@ -19,6 +20,8 @@ export const MAX_JOINED_BYTES = 100 * 1024 * 1024;
 /** A document that is repeated for its matches is trimmed if it is larger than this, and decoded if larger than that. */
 const MAX_UNTRIMMED_BYTES = 1024;
 const MAX_COPIED_BYTES = 32 * 1024;
+/** This many matches are listed where they lie. More are copied as they come, so that writing them is one short step. */
+const MAX_LISTED_MATCHES = 4096;
 const NO_FIELDS: Doc = new Map();
 
 /** Says where the matches go. With `unwind`, each makes a document of its own, and no array is built. */
@@ -57,6 +60,8 @@ export class JoinOutput {
   private trimmed: Buffer | undefined;
   private decoded: Doc | undefined;
   private matches: RawValue[] = [];
+  /** It has all the matches, once they are too many to list. */
+  private copies: ArrayBuilder | undefined;
   private matchCount = 0;
   private matchBytes = 0;
   private builder = new RowsBuilder();
@@ -92,9 +97,10 @@ export class JoinOutput {
 
   endDocument(): void {
     const { unwind } = this.layout;
-    if (!unwind) this.write(this.matches);
+    if (!unwind) this.write(this.copies?.finish() ?? this.matches);
     else if (this.matchCount === 0 && unwind.preservesEmpty) this.write(undefined);
     this.matches = [];
+    this.copies = undefined;
     this.matchCount = this.matchBytes = 0;
     this.advance();
   }
@@ -137,7 +143,12 @@ export class JoinOutput {
   }
 
   private hold(match: RawValue): void {
-    this.matches.push(match);
+    if (this.matchCount === MAX_LISTED_MATCHES) {
+      this.copies = new ArrayBuilder();
+      for (const { bytes, at } of this.matches) this.copies.add(bytes, at);
+    }
+    if (this.copies) this.copies.add(match.bytes, match.at);
+    else this.matches.push(match);
     this.matchBytes += readInt32(match.bytes, match.at);
     if (this.matchBytes > MAX_JOINED_BYTES)
       fail(4568, "The documents that $lookup joins to one document are too large");

@@ -80,8 +80,7 @@ function splitFilter({ shared, on, rest }: Parts, bindings: Bindings): Parts {
   const clauses = match.clauses.flatMap(conjunctsOf);
   const equalities = on ? [] : keyEqualities(clauses, bindings);
   const fixed = clauses.filter(isFixed);
-  // The test of a list stays, since it fails for a value that is no array.
-  const settled = new Set([...fixed, ...equalities.flatMap(({ clause, isList }) => (isList ? [] : clause))]);
+  const settled = new Set([...fixed, ...equalities.map(({ clause }) => clause)]);
   const remaining = clauses.filter((clause) => !settled.has(clause));
   return {
     shared: fixed.length > 0 ? [...shared, matchOf(fixed)] : shared,

@@ -83,6 +83,8 @@ function taggedStages(stage: Stage, scope: Scope): Stage[] | undefined {
     }
     case "group":
       return taggedGroup(stage, scope);
+    case "lookup":
+      return [{ ...stage, laterFields: stage.laterFields && [TAG.field, ...stage.laterFields] }];
     default:
       return EXPANDING_STAGES.has(stage.kind) ? [stage] : undefined;
   }

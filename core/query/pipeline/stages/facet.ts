@@ -6,6 +6,7 @@ import { rawDocument } from "../../../base/raw.ts";
 import type { Doc, RawValue, Value } from "../../../base/values.ts";
 import { attachMetadata } from "../../annotations.ts";
 import { checkFieldName } from "../../paths.ts";
+import { ArrayBuilder } from "../../rows/array-builder.ts";
 import { DecodedRows, type EncodedRows, type RowSource, type Rows, SLICE_BYTES } from "../../rows/rows.ts";
 import { Tee } from "../../rows/tee.ts";
 import type { PipelineParser, StageDefinition } from "../definition.ts";
@@ -85,15 +86,16 @@ function rawDocuments(rows: EncodedRows): RawValue[] {
 }
 
 function* wholeResult(sources: ReadonlyMap<string, RowSource>): StageSteps {
-  const result = new Map(Array.from(sources.keys(), (name): [string, RawValue[]] => [name, []]));
-  let bytes = 0;
-  yield* readFacets(sources, function* (name, rows) {
-    bytes += rows.bytes.length;
-    if (bytes > MAX_RESULT_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
-    for (const document of rawDocuments(rows)) result.get(name)?.push(document);
+  const arrays = new Map(Array.from(sources.keys(), (name) => [name, new ArrayBuilder()]));
+  let resultBytes = 0;
+  yield* readFacets(sources, function* (name, { bytes }) {
+    resultBytes += bytes.length;
+    if (resultBytes > MAX_RESULT_BYTES) fail("ExceededMemoryLimit", "The document that $facet builds is too large");
+    const array = arrays.get(name) as ArrayBuilder;
+    for (let at = 0; at < bytes.length; at += readInt32(bytes, at)) array.add(bytes, at);
     yield;
   });
-  yield new DecodedRows([result]).encoded();
+  yield new DecodedRows([new Map(Array.from(arrays, ([name, array]) => [name, array.finish()]))]).encoded();
 }
 
 function partialResults(sources: ReadonlyMap<string, RowSource>): StageSteps {
