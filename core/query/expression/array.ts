@@ -1,9 +1,12 @@
 // The operators that build, search and cut arrays.
 import { valuesEqual } from "../../base/compare.ts";
+import { FieldCursor } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { lazy } from "../../base/lazy.ts";
-import { isNullish, type Value } from "../../base/values.ts";
+import { isRaw } from "../../base/raw.ts";
+import { BsonType, isNullish, type Value } from "../../base/values.ts";
 import { ValueIndex } from "../accumulator/value-index.ts";
+import { abandon } from "../slicing.ts";
 import type { Coder, Source } from "./generated/coder.ts";
 import { buildArray, checkBuiltSize, ELEMENT_BYTES, ValueSize } from "./limits.ts";
 import { expectArray, expectIndex, expectInt32, type Result, readNamed, wrongOperand } from "./operands.ts";
@@ -94,7 +97,17 @@ function range(values: Result[], name: string): Result {
   return numbers;
 }
 
+function countElements(lazy: Result): number {
+  if (Array.isArray(lazy)) return lazy.length;
+  if (!isRaw(lazy, BsonType.array)) abandon();
+  let count = 0;
+  for (const element = new FieldCursor(lazy.bytes, lazy.at); element.next(); ) count++;
+  return count;
+}
+
+/** The elements that a `$filter` or a `$map` gives are counted as they come, and never gathered. */
 function generateSize({ args }: OperatorCall, coder: Coder): Source {
+  if (args[0].kind !== "call") return coder.callSlow(countElements, coder.value(args[0], true));
   const count = coder.variable("0");
   return `Array.isArray(${coder.each(args[0], () => coder.line(`${count}++;`))}) ? ${count} : abandon()`;
 }

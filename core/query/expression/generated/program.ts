@@ -82,7 +82,7 @@ class ProgramWriter implements Coder {
   ) {
     this.collator = context.collator;
     const place = this.newPlace("b");
-    this.root = new Located(place, "undefined");
+    this.root = new Located(place, "undefined", 0);
     this.line(`let steps = 0; ${place.type} = ${BsonType.object}; ${place.at} = at;`);
     this.lines.push(() => place.findFields());
   }
@@ -120,7 +120,7 @@ class ProgramWriter implements Coder {
   bind(lazy: Source): Binding {
     const place = this.newPlace("b");
     this.lines.push(() => `${place.locate(lazy)}\n${place.findFields()}`);
-    return new Located(place, lazy);
+    return new Located(place, lazy, this.loopDepth);
   }
 
   withVariables<T>(names: readonly string[], bindings: readonly Binding[], body: () => T): T {
@@ -199,7 +199,7 @@ else { ${item} = ${input}[${index}]; ${place.locate(item)} }
 if (++steps === ${UNTIMED_STEPS}) { steps = 0; checkAttempt(); }
 ${place.findFields()}`,
       );
-      visit(new Located(place, item), index);
+      visit(new Located(place, item, this.loopDepth), index);
     });
     this.loopDepth--;
     return input;
@@ -220,8 +220,10 @@ ${place.findFields()}`,
   }
 
   /** Reads a path through objects where the walk found it. Anything else, such as an array on the way, is followed. */
-  private path(start: Binding | undefined, path: string, isLazy: boolean): Source {
+  private path(start: Binding | undefined, path: string, mayBeLazy: boolean): Source {
     assert(start instanceof Located, "a variable that is no constant is a local one");
+    // A value from outside a loop is decoded once. A lazy one would be found and opened again at every step.
+    const isLazy = mayBeLazy && start.loopDepth === this.loopDepth;
     if (path === "") return start.read(isLazy);
     const names = namesOf(path);
     const places = [start.place];
@@ -295,6 +297,8 @@ class Located implements Binding {
   constructor(
     readonly place: Place,
     private readonly lazy: Source,
+    /** The number of loops around its definition. */
+    readonly loopDepth: number,
   ) {}
 
   read(isLazy: boolean): Source {
