@@ -6,6 +6,7 @@
 //
 // A stage copies neither. `editable` keeps both, and `mapDocuments` hands the metadata on to whatever a stage returns.
 // The functions that change a document take one that nobody else has yet, which they call `own`.
+import { deleteRepeats } from "../base/irregular.ts";
 import { type Doc, isDoc, shallowCopy, type Value } from "../base/values.ts";
 
 /** The names are `$meta`'s: textScore, geoNearDistance, geoNearPoint, recordId, indexKey, sortKey and randVal. */
@@ -45,13 +46,14 @@ export function setMetadata(own: Annotated, name: string, value: Value): void {
   own[METADATA] = { ...own[METADATA], [name]: value };
 }
 
-/** Removes the field, and keeps its place. */
+/** Removes the field with any repeats of its name, and keeps its place. */
 export function leavePlaceholder(own: Annotated, name: string): void {
   const known = own[PLACES];
   const names = known ? [...new Set([...known, ...own.keys()])] : [...own.keys()];
   if (!names.includes(name)) names.push(name);
   own[PLACES] = names;
   own.delete(name);
+  deleteRepeats(own, name);
 }
 
 /** Returns true if encoding the value would lose a placeholder. */

@@ -175,7 +175,10 @@ describe("equal to the plain form", () => {
     check(140, 70, async (random, odd, context) => {
       const specs = random.list(2, 4, () => parse(stage(random)));
       let onBytes = 0;
-      for (const input of documentsOf(random, odd)) onBytes += Number(await expectSameOutput(specs, input, context));
+      const inputs = documentsOf(random, odd);
+      for (const input of [...inputs, withRepeats(inputs[1]) as Doc]) {
+        onBytes += Number(await expectSameOutput(specs, input, context));
+      }
       return onBytes;
     }));
 
@@ -196,6 +199,57 @@ describe("equal to the plain form", () => {
         return true;
       }).length;
     }));
+});
+
+describe("a repeated name", () => {
+  const twice = (first: Literal, second: Literal): Doc => doc({ a: first, b: 5, [repeatedName("a", 2)]: second });
+  const input = doc({ o: twice(1, 2), u: twice([], 7), r: twice({ hidden: true }, {}) });
+  const show = (path: string): Fields => ({ $project: { x: path, first: `${path}.a` } });
+  const unwind = { $unwind: { path: "$u.a", preserveNullAndEmptyArrays: true } };
+
+  test.each<[string, Fields[], Fields]>([
+    ["goes with the first in $unwind", [unwind, show("$u")], { b: 5 }],
+    [
+      "goes with the first in $unsetField",
+      [{ $project: { x: { $unsetField: { field: "a", input: "$o" } } } }],
+      { b: 5 },
+    ],
+    [
+      "goes with the first in $redact",
+      [{ $redact: { $cond: ["$hidden", "$$PRUNE", "$$DESCEND"] } }, show("$r")],
+      { b: 5 },
+    ],
+    ["is left out by $mergeObjects", [{ $project: { x: { $mergeObjects: [{ a: 0 }, "$o"] } } }], { a: 1, b: 5 }],
+    [
+      "is left out by $mergeObjects in a group",
+      [{ $group: { _id: 0, x: { $mergeObjects: "$o" } } }, { $project: { _id: 0 } }],
+      { a: 1, b: 5 },
+    ],
+  ])("%s", async (_name, specs, x) => {
+    const expected = encode(doc({ x })).toString("latin1");
+    for (const rows of [new DecodedRows([decode(encode(input))]), copiesOf(input)]) {
+      const { text } = await run(
+        [...specs, { $limit: 1 }].map((spec) => doc(spec)),
+        rows,
+      );
+      expect(text).toBe(expected);
+    }
+  });
+});
+
+test("a loop reads an array from outside it only once", () => {
+  const elements = { $map: { input: [0, 1], in: { $arrayElemAt: ["$items.o", "$$this"] } } };
+  const both = { $map: { input: [0, 1], in: "$items.o" } };
+  const program = generateProgram(
+    [elements, both].map((spec) => parseExpression(doc(spec))),
+    {},
+    [true, true],
+  );
+  const values: Value[] = [];
+  expect(program && attempt(program, encode(doc({ items: [{ o: {} }, { o: {} }] })), 0, values)).toBe(true);
+  const [picked, [first, second]] = values as [Value[], Value[][]];
+  expect(first).toBe(second);
+  expect(picked[1]).toBe(first[1]);
 });
 
 describe("a row that bytes cannot do", () => {

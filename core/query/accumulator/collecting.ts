@@ -1,14 +1,15 @@
 // Accumulators that gather their values into one array or object.
 import { FieldCursor } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
-import { storedName } from "../../base/irregular.ts";
+import { isRepeatedName } from "../../base/irregular.ts";
 import { decoded, isRaw, lazyValue, opened, rawSize, retained } from "../../base/raw.ts";
-import { BsonType, type Doc, isDoc, isNullish, RawValue, typeName, type Value } from "../../base/values.ts";
+import { BsonType, isDoc, isNullish, RawValue, typeName, type Value } from "../../base/values.ts";
 import { heapSize, MAX_VALUE_BYTES } from "../spill/budget.ts";
 import { type Accumulator, type AccumulatorTable, type MemoryMeter, ofExpression } from "./accumulator.ts";
 import { ValueIndex } from "./value-index.ts";
 
 const SET_BYTES = 256;
+const MERGED_FIELD_BYTES = 64;
 const MAX_SMALL_SCALAR_BYTES = 64;
 
 export function checkGroupSize(bytes: number, name: string): void {
@@ -74,29 +75,37 @@ class FlatList extends List {
   }
 }
 
+interface MergedField {
+  value: Value;
+  /** The number of the input that gave the value. Within one input, only the first field of a name counts. */
+  input: number;
+}
+
 class MergedObjects implements Accumulator {
-  private readonly merged: Doc = new Map();
+  private readonly fields = new Map<string, MergedField>();
+  private inputs = 0;
   private bytes = 0;
 
   constructor(private readonly meter: MemoryMeter) {
-    meter.bytes += heapSize(this.merged);
+    meter.bytes += heapSize(new Map());
   }
 
   add(value: Value | undefined): void {
     if (isNullish(value)) return;
+    this.inputs++;
     if (isRaw(value, BsonType.object)) {
       for (const field = new FieldCursor(value.bytes, value.at); field.next(); ) {
         this.set(field.name(true), lazyValue(value.bytes, field.type, field.valueAt));
       }
     } else if (isDoc(value)) {
-      for (const [name, field] of value) this.set(storedName(name), field);
+      for (const [name, field] of value) if (!isRepeatedName(name)) this.set(name, field);
     } else {
       fail(40400, `$mergeObjects requires object inputs, but found ${typeName(value)}`);
     }
   }
 
   state(): Value {
-    return new Map(this.merged);
+    return new Map(Array.from(this.fields, ([name, { value }]) => [name, value]));
   }
 
   merge(state: Value): void {
@@ -108,13 +117,22 @@ class MergedObjects implements Accumulator {
   }
 
   retain(): void {
-    for (const [name, field] of this.merged) this.merged.set(name, retained(field));
+    for (const field of this.fields.values()) field.value = retained(field.value);
   }
 
-  private set(name: string, field: Value): void {
-    const { size } = this.merged;
-    if (this.merged.set(name, field).size === size) return;
-    const bytes = 24 + heapSize(field);
+  private set(name: string, value: Value): void {
+    const known = this.fields.get(name);
+    if (!known) {
+      this.addField(name, value);
+    } else if (known.input !== this.inputs) {
+      known.value = value;
+      known.input = this.inputs;
+    }
+  }
+
+  private addField(name: string, value: Value): void {
+    this.fields.set(name, { value, input: this.inputs });
+    const bytes = MERGED_FIELD_BYTES + heapSize(value);
     this.meter.bytes += bytes;
     this.bytes += bytes;
     checkGroupSize(this.bytes, "$mergeObjects");

@@ -1,7 +1,7 @@
 // The operators that build objects, and read or set their fields.
 
 import { fail } from "../../base/errors.ts";
-import { storedName } from "../../base/irregular.ts";
+import { isRepeatedName, storedName } from "../../base/irregular.ts";
 import { decoded, FieldName, hasFields, opened } from "../../base/raw.ts";
 import { type Doc, firstName, isDoc, isNullish, type Value } from "../../base/values.ts";
 import { editable, leavePlaceholder, putField } from "../annotations.ts";
@@ -35,7 +35,7 @@ function mergeObjects(values: Result[], name: string): Result {
   for (const value of mergedInputs(values)) {
     if (isNullish(value)) continue;
     if (!isDoc(value)) wrongOperand(40400, "Each input of $mergeObjects", "an object", value);
-    for (const [field, content] of value) merged.set(field, content);
+    for (const [field, content] of value) if (!isRepeatedName(field)) merged.set(field, content);
   }
   return withinLimits(merged, name);
 }

@@ -110,12 +110,12 @@ export class DocumentEditor {
       const valueAt = nameEnd(bytes, at + 1) + 1;
       const end = valueAt + valueSize(bytes, type, valueAt);
       const field = level.find(bytes, at, valueAt);
-      // Only the first field of a name counts. A repeat would show what a projection is meant to hide, so it goes.
+      // Only the first field of a name counts. A repeat goes wherever it would show what is meant to be hidden.
       const isFirst = field !== undefined && field.metAt !== visit;
       if (isFirst) field.metAt = visit;
       const isCopied = includes
         ? isFirst && field.slot === NAMED && !field.inner
-        : field === undefined || (!isFirst && this.mode === "put");
+        : field === undefined || (!isFirst && this.mode === "put" && !isRemoved(field, values));
       if (!isCopied) {
         writer.copy(bytes, runAt, at);
         runAt = end;
@@ -177,6 +177,10 @@ export class DocumentEditor {
     }
     writer.close(start);
   }
+}
+
+function isRemoved({ slot }: Field, values: Values): boolean {
+  return slot !== NAMED && values[slot] === undefined;
 }
 
 function writeComputed(writer: BsonWriter, { slot, name }: Field, values: Values): void {

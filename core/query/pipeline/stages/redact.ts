@@ -4,7 +4,8 @@ import { FieldCursor } from "../../../base/decode.ts";
 import type { BsonWriter } from "../../../base/encode.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
-import { rawDocument } from "../../../base/raw.ts";
+import { isRepeatedName, storedName } from "../../../base/irregular.ts";
+import { findField, rawDocument } from "../../../base/raw.ts";
 import { BsonType, type Doc, isDoc, type Value } from "../../../base/values.ts";
 import type { VariableCell } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
@@ -51,6 +52,8 @@ function redactObject(part: Doc, judge: (part: Doc) => Value | undefined): Doc |
   }
   const result: Doc = new Map();
   for (const [name, field] of part) {
+    // A repeat of a name goes with the first, whose place it would otherwise take.
+    if (isRepeatedName(name) && !result.has(storedName(name))) continue;
     const kept = redactValue(field, judge);
     if (kept !== undefined) result.set(name, kept);
   }
@@ -60,6 +63,11 @@ function redactObject(part: Doc, judge: (part: Doc) => Value | undefined): Doc |
 function redactValue(value: Value, judge: (part: Doc) => Value | undefined): Value | undefined {
   if (Array.isArray(value)) return value.map((item) => redactValue(item, judge)).filter((item) => item !== undefined);
   return isDoc(value) ? redactObject(value, judge) : value;
+}
+
+function isRepeatedLater(bytes: Buffer, { start, valueAt, end }: FieldCursor): boolean {
+  // A search starts after a document's size, so this one starts at the next field.
+  return findField(bytes, end - 4, bytes.subarray(start + 1, valueAt)) >= 0;
 }
 
 function redactionOnBytes(program: Program, current: VariableCell): BytesChange {
@@ -85,6 +93,7 @@ function redactionOnBytes(program: Program, current: VariableCell): BytesChange 
       const isContainer = field.type === BsonType.object || field.type === BsonType.array;
       if (!isContainer) writer.copy(bytes, field.valueAt, field.end);
       if (!isContainer || redact(writer, bytes, rootAt, field.type, field.valueAt)) index++;
+      else if (type === BsonType.object && isRepeatedLater(bytes, field)) abandon();
       else writer.length = fieldStart;
     }
     writer.close(start);
