@@ -1,5 +1,6 @@
 // Sensor readings of about 130 bytes: windows, gaps, dates in time zones, and statistics.
 import type { Document } from "mongodb";
+import { NARROW_APPLICATIONS } from "./applications.ts";
 import {
   aggregate,
   anyId,
@@ -389,5 +390,5 @@ export const NARROW: DataSet = {
     { key: { spot: "2d" } },
   ],
   document,
-  shapes: [...READS, ...WRITES],
+  shapes: [...READS, ...NARROW_APPLICATIONS, ...WRITES],
 };

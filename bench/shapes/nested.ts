@@ -1,6 +1,7 @@
 // Orders of about 400 bytes, with documents in arrays in documents: array operators, joins, views and paging.
 import type { Collection, Document } from "mongodb";
 import { inBatches, type Random, WORDS } from "../common/random.ts";
+import { NESTED_APPLICATIONS } from "./applications.ts";
 import {
   aggregate,
   anyId,
@@ -590,5 +591,5 @@ export const NESTED: DataSet = {
   indexes: [{ key: { "customer.id": 1, placedAt: -1 } }, { key: { status: 1, total: 1 } }, { key: { tags: 1 } }],
   document,
   loadOthers,
-  shapes: [...FINDS, ...PIPELINES, ...CONSTANTS, ...JOINS, ...WRITES],
+  shapes: [...FINDS, ...PIPELINES, ...CONSTANTS, ...JOINS, ...NESTED_APPLICATIONS, ...WRITES],
 };

@@ -3,6 +3,7 @@ import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { Decimal128, type IndexDescription } from "mongodb";
 import { type Random, WORDS } from "../common/random.ts";
+import { WIDE_APPLICATIONS } from "./applications.ts";
 import {
   aggregate,
   anyId,
@@ -377,5 +378,5 @@ export const WIDE: DataSet = {
     for (const [name, length] of Object.entries(FILE_BYTES))
       await upload(context, name, Buffer.alloc(length, context.random.token(1009)));
   },
-  shapes: [...READS, ...WRITES],
+  shapes: [...READS, ...WIDE_APPLICATIONS, ...WRITES],
 };
