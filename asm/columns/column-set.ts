@@ -80,23 +80,14 @@ export class ColumnSet {
     let index = 0;
     while (index < this.columnLimit && this.columnAt(index)) index++;
     if (index == MOST_COLUMNS) {
-      index = (this.oldestColumn(true) as Column).index;
+      index = this.stalestIndex();
       this.dropColumn(index);
     }
-    const column = new Column(index, this.writes);
+    const column = new Column(changetype<usize>(this), index, this.writes);
     column.name.assign(name.start, name.length);
     this.columns.padTo((index + 1) * 4);
     store<Column>(this.columns.start + (index as usize) * 4, column);
     return column;
-  }
-
-  oldestColumn(orDeclined: bool): Column | null {
-    let oldest: Column | null = null;
-    for (let i = 0; i < this.columnLimit; i++) {
-      const column = this.columnAt(i);
-      if (column && (orDeclined || !column.isDeclined) && (!oldest || column.lastUse < oldest.lastUse)) oldest = column;
-    }
-    return oldest;
   }
 
   /** Frees the column's memory, but remembers it, so that scans do not build it again. */
@@ -174,6 +165,15 @@ export class ColumnSet {
     return this.firstBlock + ((this.blocks.length / 4) as u64);
   }
 
+  /** Every place must have a column. */
+  private stalestIndex(): i32 {
+    let stalest = 0;
+    for (let i = 1; i < this.columnLimit; i++) {
+      if ((this.columnAt(i) as Column).lastUse < (this.columnAt(stalest) as Column).lastUse) stalest = i;
+    }
+    return stalest;
+  }
+
   private dropVectors(index: i32): void {
     for (let number = this.firstBlock; number < this.blockLimit; number++) {
       const block = this.blockAt(number);
@@ -182,7 +182,10 @@ export class ColumnSet {
   }
 
   private dropUnusedBlocks(): void {
-    if (this.oldestColumn(false)) return;
+    for (let i = 0; i < this.columnLimit; i++) {
+      const column = this.columnAt(i);
+      if (column && !column.isDeclined) return;
+    }
     for (let number = this.firstBlock; number < this.blockLimit; number++) this.dropBlock(number);
   }
 

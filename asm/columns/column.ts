@@ -23,6 +23,10 @@ const JUDGED_VALUES: u64 = 128;
 const scalar = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 
 let columnsMade: u64 = 0;
+let uses: u64 = 0;
+/** The ends of a list of all the columns that hold memory, in the order of their last use. */
+export let stalestColumn: Column | null = null;
+let freshestColumn: Column | null = null;
 
 @unmanaged
 export class Column {
@@ -37,6 +41,8 @@ export class Column {
   isDeclined: bool = false;
   /** Whether every entry of the dictionary is a string. */
   hasOnlyStrings: bool = true;
+  private staler: Column | null = null;
+  private fresher: Column | null = null;
   private wasGrouped: bool = false;
   private dictionary: Dictionary = new Dictionary();
   private dictionaryBytes: usize = 0;
@@ -47,6 +53,8 @@ export class Column {
   private distinctLimit: u32 = 0;
 
   constructor(
+    /** The address of its `ColumnSet`. */
+    public owner: usize,
     /** Its place among the vectors of a block. */
     public index: i32,
     /** The collection's count of writes when it was made. */
@@ -56,6 +64,17 @@ export class Column {
   /** Whether a value may have several codes, because the dictionary has stopped looking values up. */
   get hasRepeats(): bool {
     return this.dictionary.count >= this.distinctLimit;
+  }
+
+  markUsed(scan: u64): void {
+    this.lastScan = scan;
+    this.lastUse = ++uses;
+    if (this.isDeclined) return;
+    this.unlink();
+    this.staler = freshestColumn;
+    if (freshestColumn) (freshestColumn as Column).fresher = this;
+    else stalestColumn = this;
+    freshestColumn = this;
   }
 
   /** Raises its limits to suit a collection of that many documents. The dictionary keeps values that were replaced. */
@@ -115,6 +134,7 @@ export class Column {
   /** Its vectors must have been freed. */
   decline(): void {
     this.isDeclined = true;
+    this.unlink();
     this.dictionary.free();
     chargeColumns(-(this.dictionaryBytes as isize));
   }
@@ -127,6 +147,18 @@ export class Column {
 
   private get isFull(): bool {
     return this.dictionary.count >= this.entryLimit || this.dictionaryBytes >= MOST_DICTIONARY_BYTES;
+  }
+
+  /** Takes it out of the list, if it is there. */
+  private unlink(): void {
+    const staler = this.staler;
+    const fresher = this.fresher;
+    if (staler) staler.fresher = fresher;
+    if (fresher) fresher.staler = staler;
+    if (stalestColumn == this) stalestColumn = fresher;
+    if (freshestColumn == this) freshestColumn = staler;
+    this.staler = null;
+    this.fresher = null;
   }
 
   /** `oldCode` is what the row had. */

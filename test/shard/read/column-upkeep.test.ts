@@ -275,3 +275,16 @@ describe("the work of a scan", () => {
     expect(await stagesWith("long".repeat(5000))).toEqual([]);
   });
 });
+
+test("the columns of many collections give way to those in use, also after some are dropped", async () => {
+  const client = await open({ cacheSizeMB: 4 });
+  onTestFinished(() => client.close());
+  const collections = range(120).map((at) => client.db("app").collection(`items${at}`));
+  for (const [at, items] of collections.entries()) {
+    await items.insertMany(range(130).map((n) => ({ n })));
+    expect((await explained(items, [{ $match: { n: { $lt: at } } }])).docsOnColumns).toBe(130);
+    if (at % 5 === 4) await collections[at - (at % 3)].drop();
+  }
+  const { cache } = await client.db("admin").command({ serverStatus: 1 });
+  expect(Number(cache.bytes)).toBeLessThan(1.1 * 4 * 2 ** 20);
+});
