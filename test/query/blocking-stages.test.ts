@@ -189,6 +189,13 @@ test("$shift does not evaluate a row that nothing is shifted from", async () => 
   expect(found.map((row) => row.get("inverse"))).toEqual([double(1), 0.5, null]);
 });
 
+test.each([false, true])("a window's nested output enters an array (encoded: %s)", async (isEncoded) => {
+  const documents = [[1, { a: 1 }, [{ b: 1 }]], [], 5].map((x) => doc({ x }));
+  const found = await run(documents, [{ $setWindowFields: { output: { "x.n": { $count: {} } } } }], { isEncoded });
+  const expected: Literal[] = [[{ n: 3 }, { a: 1, n: 3 }, [{ b: 1, n: 3 }]], [], { n: 3 }];
+  expect(found).toEqual(expected.map((x) => doc({ x })));
+});
+
 test("a group keeps its values when it lets go of the batches that they came in", async () => {
   const padding = "x".repeat(100_000);
   const documents = Array.from({ length: 120 }, (_, _id) =>

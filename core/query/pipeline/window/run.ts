@@ -3,11 +3,11 @@
 import { type Collator, valuesEqual } from "../../../base/compare.ts";
 import { readInt32 } from "../../../base/decode.ts";
 import { Queue } from "../../../base/queue.ts";
-import { editable } from "../../annotations.ts";
+import type { Doc } from "../../../base/values.ts";
 import type { Result } from "../../expression/operands.ts";
 import type { RowInputs } from "../../expression/row-inputs.ts";
-import { setNested } from "../../paths.ts";
 import type { DocumentEditor } from "../../projection/editor.ts";
+import { amend, FieldTree } from "../../projection/tree.ts";
 import type { BatchMemory } from "../../rows/batch-memory.ts";
 import { DecodedRows, EncodedRows, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
 import { mapSliced, once, type Sliced } from "../../slicing.ts";
@@ -22,7 +22,7 @@ export interface CompiledWindows {
   /** Reads the functions' inputs, and then the value to partition by. */
   readonly inputs: RowInputs;
   readonly outputs: readonly { readonly path: Path; readonly over: OverPartition }[];
-  /** Sets the outputs. */
+  /** Sets the outputs as `$set` would, so a path enters each element of an array on its way. */
   readonly editor: DocumentEditor;
   /** How many rows' outputs are worked out ahead of their reader. */
   readonly rowsAtOnce: number;
@@ -131,15 +131,15 @@ export class WindowRun {
 
   private *editDocuments(rows: Rows, partitions: Partition[]): StageSteps {
     const { outputs, rowsAtOnce } = this.windows;
+    const tree = new FieldTree();
+    let columns: Result[][] = [];
+    let row = 0;
+    for (const [output, { path }] of outputs.entries()) tree.add(path, () => columns[output][row]);
     for (let from = 0; from < rows.count; from += rowsAtOnce) {
-      const columns = yield* this.compute(partitions, from);
-      const results = rows
-        .documents()
-        .slice(from, from + rowsAtOnce)
-        .map(editable);
-      for (const [output, { path }] of outputs.entries()) {
-        for (const [i, result] of results.entries()) setNested(result, path, columns[output][i]);
-      }
+      columns = yield* this.compute(partitions, from);
+      const documents = rows.documents().slice(from, from + rowsAtOnce);
+      const results: Doc[] = [];
+      for (row = 0; row < documents.length; row++) results.push(amend(tree, documents[row], documents[row]));
       yield new DecodedRows(results);
     }
   }

@@ -73,7 +73,7 @@ function compileWindowStage({ partitionBy, sortBy, outputs }: StageOf<"window">,
       return { path, over: compile(call, { ...context, sort, readers }, window) };
     }),
     inputs: new RowInputs([...readers.inputs, inputOf(partitionBy)], context),
-    editor: outputs.reduce((editor, { path }) => editor.set(path), new DocumentEditor("put")),
+    editor: outputs.reduce((editor, { path }) => editor.set(path), new DocumentEditor("amend")),
     rowsAtOnce: areSmall ? BATCH_DOCUMENTS : LARGE_RESULTS_AT_ONCE,
     collator: context.collator,
   };
@@ -91,6 +91,8 @@ export const WINDOW: StageDefinition<StageOf<"window">> = {
     );
     for (const expression of [partitionBy, ...bounds, ...outputs.flatMap(({ call }) => call.args)])
       dependenciesOf(expression, into);
+    // A nested output is set in each element of an array on its way.
+    for (const { path } of outputs) if (path.length > 1) into.paths.add(`${path.slice(0, -1).join(".")}.`);
     sortDependencies([...sortBy, ...outputs.flatMap(({ call }) => call.sortBy ?? [])], into);
   },
   replaces: ({ outputs }) => outputs.flatMap(({ path }) => wholeField(path)),
