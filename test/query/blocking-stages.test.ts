@@ -4,10 +4,13 @@ import { expect, test } from "vitest";
 import { encodeBatch } from "../../core/base/batch.ts";
 import { compareKeys } from "../../core/base/keys.ts";
 import { DateTime, Decimal128, type Doc, doc, double, type Literal } from "../../core/base/values.ts";
+import { compileAccumulatedField, parseAccumulatedField } from "../../core/query/accumulator/operators.ts";
 import { makeCollator } from "../../core/query/collation/collator.ts";
 import type { QueryContext } from "../../core/query/context.ts";
+import { constantOf } from "../../core/query/expression/tree.ts";
 import { describePipeline } from "../../core/query/pipeline/analysis.ts";
 import { compilePipeline } from "../../core/query/pipeline/compile.ts";
+import { Grouping, GroupTable } from "../../core/query/pipeline/group-table.ts";
 import { parsePipeline } from "../../core/query/pipeline/parse.ts";
 import { drain } from "../../core/query/pipeline/source.ts";
 import { splitPipeline } from "../../core/query/pipeline/split.ts";
@@ -194,6 +197,13 @@ test.each([false, true])("a window's nested output enters an array (encoded: %s)
   const found = await run(documents, [{ $setWindowFields: { output: { "x.n": { $count: {} } } } }], { isEncoded });
   const expected: Literal[] = [[{ n: 3 }, { a: 1, n: 3 }, [{ b: 1, n: 3 }]], [], { n: 3 }];
   expect(found).toEqual(expected.map((x) => doc({ x })));
+});
+
+test("a group counts the objects that were built beside the one that it keeps", () => {
+  const field = parseAccumulatedField("first", doc({ $first: { id: "$_id", text: "x".repeat(1000) } }));
+  const table = new GroupTable(new Grouping(constantOf(null), [compileAccumulatedField(field, {})], {}));
+  Array.from(table.add(new DecodedRows(Array.from({ length: 500 }, (_, _id) => doc({ _id }))).encoded()));
+  expect(table.pinnedBytes).toBeGreaterThan(400_000);
 });
 
 test("a group keeps its values when it lets go of the batches that they came in", async () => {

@@ -7,6 +7,7 @@ import { BsonType, UNDEFINED, type Value } from "../../base/values.ts";
 import type { Accumulator, MemoryMeter } from "../accumulator/accumulator.ts";
 import type { AccumulatedField } from "../accumulator/operators.ts";
 import type { QueryContext } from "../context.ts";
+import { bytesBuiltSoFar } from "../expression/generated/objects.ts";
 import type { Result } from "../expression/operands.ts";
 import { inputOf, RowInputs } from "../expression/row-inputs.ts";
 import { constantOf, type Expression, pathOf } from "../expression/tree.ts";
@@ -69,7 +70,7 @@ function fieldNamed(name: string): Expression {
 
 export class GroupTable {
   rowCount = 0;
-  /** The size of the batches that the accumulators' lazy values may point into. */
+  /** The size of the batches, and of the objects built from them, that the accumulators' lazy values may keep alive. */
   pinnedBytes = 0;
   readonly index = new KeyIndex();
   private readonly meter: MemoryMeter = { bytes: 0 };
@@ -93,7 +94,9 @@ export class GroupTable {
     if (rows.count === 0) return;
     const { fields, merges, keepsLazy, partCount } = this.grouping;
     const inputs = new Array<null>(partCount + fields.length).fill(null).map(() => new Array<Result>(rows.count));
+    const builtBefore = bytesBuiltSoFar();
     const keys = yield* this.read(rows, inputs);
+    const builtBytes = bytesBuiltSoFar() - builtBefore;
     const newIds: Value[] = [];
     const groups = this.findGroups(keys, inputs, newIds);
     for (const [i, { create }] of fields.entries()) {
@@ -103,7 +106,7 @@ export class GroupTable {
       else yield* forEachSliced(groups, (group, row) => column[group].add(values[row]));
     }
     this.rowCount += rows.count;
-    if (keepsLazy && rows instanceof EncodedRows) this.pinnedBytes += rows.bytes.length;
+    if (keepsLazy && rows instanceof EncodedRows) this.pinnedBytes += rows.bytes.length + builtBytes;
     if (this.pinnedBytes > this.bytes + MAX_WASTED_BYTES) yield* this.unpin();
   }
 

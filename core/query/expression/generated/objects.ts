@@ -21,6 +21,12 @@ const KEY_OFFSET = 4 + 1 + KEY.length + 4;
 
 /** Objects are written one after another, and never overwritten. It is undefined while one is unfinished. */
 let spareArena: BsonWriter | undefined;
+let builtBytes = 0;
+
+/** Returns the size of all the objects that this thread has built. Whoever keeps one keeps its neighbours alive too. */
+export function bytesBuiltSoFar(): number {
+  return builtBytes;
+}
 
 function takeArena(): BsonWriter {
   const arena = spareArena ?? new BsonWriter(ARENA_BYTES, MAX_ARENA_BYTES);
@@ -29,6 +35,7 @@ function takeArena(): BsonWriter {
 }
 
 function finishObject(arena: BsonWriter, start: number, type: number = BsonType.object): RawValue {
+  builtBytes += arena.length - start;
   if (arena.length < ARENA_BYTES * 0.75) spareArena = arena;
   return checkRawDepth(new RawValue(arena.bytes, type, start));
 }
