@@ -90,7 +90,23 @@ export enum OperandKind {
   path,
   constant,
   root,
+  /** Its variant is how many variables were defined after it. */
+  variable,
+  // From here on, an operator has operands. Up to `cond` it is evaluated for one row at a time, and may make a value.
   object,
+  array,
+  /** The last operand of this and the next three sees variables: the others', or the element, its index and the total. */
+  bind,
+  map,
+  filter,
+  reduce,
+  concat,
+  toText,
+  /** Its variant is the first letter of those that change. */
+  changeCase,
+  substring,
+  trim,
+  split,
   cond,
   // From here on, an operator is applied to one or two values.
   add,
@@ -113,12 +129,25 @@ export enum OperandKind {
   nearest,
   trunc,
   squareRoot,
+  /** Its variant is an `AccumulatorKind`. */
+  accumulate,
+  /** Its variant says whether it counts characters, and not bytes. */
+  textLength,
+  /** Its variant is the BSON type to convert to. */
+  toNumber,
   toDate,
   /** Its second operand is binary data: ascending pairs of f64, each an instant and the zone's offset from then on. */
   localTime,
   datePart,
   truncateDate,
   dateDifference,
+}
+
+/** The variant of a `trim` operand. */
+export enum TrimmedEnds {
+  left = 1,
+  right,
+  both,
 }
 
 /** The variant of a `datePart` operand. */

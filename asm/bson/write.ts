@@ -24,7 +24,7 @@ export function beginArrayElement(out: Bytes, type: u32, position: u32): void {
   out.push<u8>(0);
 }
 
-function appendDigits(out: Bytes, number: u32): void {
+export function appendDigits(out: Bytes, number: u32): void {
   if (number >= 10) appendDigits(out, number / 10);
   out.push<u8>((0x30 + (number % 10)) as u8);
 }

@@ -79,7 +79,7 @@ export class ColumnScan {
     scan.reader = RecordReader.of(program, treeId);
     scan.filterSources = Sources.of(program);
     scan.sinkSources = Sources.of(program);
-    if (predicate) scan.filter = VectorTest.of(program, predicate, scan.filterSources);
+    if (predicate) scan.filter = VectorTest.of(program, predicate, scan.filterSources, false);
     if (predicate) scan.registers = (scan.filter as VectorTest).registers;
     if (sink.takesDocumentsAsRows) scan.addKernel(program);
     return scan;
@@ -190,7 +190,7 @@ export class ColumnScan {
     const groupKernel = sink.kind == SinkKind.groups ? GroupKernel.of(program, sink.groups, sources) : null;
     const topKernel = sink.kind == SinkKind.top ? TopKernel.of(program, sink.top, sources) : null;
     let registers = groupKernel ? groupKernel.registers : (topKernel as TopKernel).registers;
-    if (rowFilter) this.rowFilter = VectorTest.of(program, rowFilter, sources);
+    if (rowFilter) this.rowFilter = VectorTest.of(program, rowFilter, sources, true);
     if (rowFilter) registers = max(registers, (this.rowFilter as VectorTest).registers);
     if (registers > MOST_REGISTERS) return;
     this.groupKernel = groupKernel;

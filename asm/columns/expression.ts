@@ -50,6 +50,14 @@ export class VectorOperand {
     return node;
   }
 
+  /** Returns whether some part of the operand can be evaluated only for one row at a time. */
+  static hasRowWisePart(operand: Operand): bool {
+    if (operand.operator <= OperandKind.root) return false;
+    for (let i = 0; i < operand.operands.length; i++)
+      if (VectorOperand.hasRowWisePart(operand.operands.at(i))) return true;
+    return operand.isRowWise;
+  }
+
   @inline
   get isConstant(): bool {
     return this.operand.operator == OperandKind.constant;

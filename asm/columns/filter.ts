@@ -31,7 +31,7 @@ export class VectorTest {
   registers: i32;
   private test: Test;
   private children: List<VectorTest>;
-  private expression: VectorOperand;
+  private expression: VectorOperand | null;
   private source: Source;
   /** A verdict for each code that is kept. */
   private byCode: Bytes;
@@ -39,18 +39,19 @@ export class VectorTest {
   private testedCodes: u32;
   private recent: Bytes;
 
-  static of(program: Program, test: Test, sources: Sources): VectorTest {
+  /** Unless its rows are pinned afterwards, an expression that no loop can settle gets no columns. */
+  static of(program: Program, test: Test, sources: Sources, arePinned: bool): VectorTest {
     const node = changetype<VectorTest>(program.allocate(offsetof<VectorTest>()));
     node.test = test;
     node.registers = 1;
     node.children = List.of<VectorTest>(program, test.kind < TestKind.exists ? test.children.length : 0);
     for (let i = 0; i < node.children.length; i++) {
-      node.children.set(i, VectorTest.of(program, test.children.at(i), sources));
+      node.children.set(i, VectorTest.of(program, test.children.at(i), sources, arePinned));
       node.registers = max(node.registers, node.children.at(i).registers + 2 * min(i, 1));
     }
-    if (test.kind == TestKind.expression) {
+    if (test.kind == TestKind.expression && (arePinned || !VectorOperand.hasRowWisePart(test.expression))) {
       node.expression = VectorOperand.of(program, test.expression, sources, false);
-      node.registers += node.expression.registers;
+      node.registers += (node.expression as VectorOperand).registers;
     } else if (test.kind >= TestKind.exists) {
       // For a path such as `point.0`, the column holds the array.
       node.source = sources.add(test.path, test.path.depthBeforeIndex(), false);
@@ -76,7 +77,7 @@ export class VectorTest {
     const kind = this.test.kind;
     const out = registerAt(register);
     if (kind >= TestKind.exists && this.source.column) this.testPath(rows, out, end);
-    else if (kind == TestKind.expression) this.testExpression(rows, register);
+    else if (this.expression) this.testExpression(rows, register);
     else if (kind == TestKind.and || kind == TestKind.or) this.combine(rows, end, register);
     else if (kind != TestKind.not) memory.fill(out, MAYBE as u8, end);
     else {
@@ -108,7 +109,7 @@ export class VectorTest {
   }
 
   private get worksRowByRow(): bool {
-    if (this.test.kind == TestKind.expression) return true;
+    if (this.expression) return true;
     for (let i = 0; i < this.children.length; i++) if (this.children.at(i).worksRowByRow) return true;
     if (this.test.kind < TestKind.exists || !this.source.column) return false;
     return this.source.vector.isWide || (this.source.vector.numbers != 0 && this.intervalKinds == 0);
@@ -117,7 +118,7 @@ export class VectorTest {
   private testExpression(rows: Selection, register: i32): void {
     const out = registerAt(register);
     const values = registerAt(register + 1);
-    this.expression.evaluate(rows, register + 1);
+    (this.expression as VectorOperand).evaluate(rows, register + 1);
     for (let i = 0; i < rows.count; i++) {
       const truth = scalarAt(values, i).truth;
       store<u8>(out + (rows.at(i) as usize), (truth < 0 ? MAYBE : truth * YES) as u8);

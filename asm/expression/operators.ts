@@ -6,12 +6,14 @@ import { areAlike, isNumber, isPlain, Kind, SCALAR_BYTES, Scalar } from "../bson
 import {
   ARRAY,
   countElements,
+  DOUBLE,
   documentSize,
   elementAt,
   elementField,
   fieldType,
   fieldValue,
   firstElement,
+  INT64,
   MISSING,
   nextElement,
   STRING,
@@ -20,8 +22,10 @@ import {
 } from "../bson/walk";
 import { appendKey } from "../keys/key";
 import { chargeTest, chargeWalk } from "../scan/work";
-import { DatePart, OperandKind } from "../shared";
+import { AccumulatorKind, DatePart, OperandKind } from "../shared";
+import { accumulateElements } from "./arrays";
 import { calendarPart, DAY_MS } from "./calendar";
+import { measureText, parseDigits } from "./text";
 
 const keys = new Bytes();
 const ROOM = memory.data(32, 8);
@@ -40,6 +44,9 @@ export function apply(operator: OperandKind, variant: u32, out: Scalar, left: Sc
   else if (operator == OperandKind.mod) modulo(out, left, right);
   else if (operator == OperandKind.dateDifference) subtractDates(variant, out, left, right);
   else if (operator == OperandKind.squareRoot) squareRoot(out, left);
+  else if (operator == OperandKind.accumulate) accumulateElements(variant as AccumulatorKind, out, left);
+  else if (operator == OperandKind.textLength) measureText(out, left, variant != 0);
+  else if (operator == OperandKind.toNumber) toNumber(variant, out, left);
   else if (operator == OperandKind.toDate) toDate(out, left);
   else if (operator == OperandKind.localTime) localTime(out, left, fieldValue(right.boxed));
   else if (operator == OperandKind.datePart) datePart(variant, out, left);
@@ -187,6 +194,15 @@ function rounded(operator: OperandKind, number: f64): f64 {
 function squareRoot(out: Scalar, value: Scalar): void {
   if (isNumber(value.kind)) setPlain(out, Kind.Double, sqrt(value.number));
   else decline(out, value.isNullish);
+}
+
+function toNumber(type: u32, out: Scalar, value: Scalar): void {
+  const number = isNumber(value.kind) ? value.number : type == DOUBLE ? NaN : parseDigits(value);
+  const whole = trunc(number) + 0;
+  if (value.isNullish) out.kind = Kind.Null;
+  else if (type == DOUBLE) setPlain(out, Kind.Double, number);
+  else if (type == INT64) setPlain(out, Kind.Int64, whole);
+  else out.set(abs(number) <= (i32.MAX_VALUE as f64) ? Kind.Int32 : Kind.Unsure, whole);
 }
 
 /** An int32 cannot be converted. */

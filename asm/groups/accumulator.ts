@@ -198,7 +198,7 @@ export class Accumulator {
     if (operator <= AccumulatorKind.sum) return this.sumOf(group, rows).appendTotal(out);
     if (operator == AccumulatorKind.average) {
       const sum = this.sumOf(group, rows);
-      return sum.count == 0 ? NULL : appendDouble(out, (sum.high + sum.low) / sum.count);
+      return sum.count == 0 ? NULL : appendDouble(out, sum.average);
     }
     if (operator <= AccumulatorKind.sampleDeviation) {
       const deviation = changetype<Deviation>(this.stateOf(group));

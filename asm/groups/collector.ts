@@ -14,7 +14,7 @@ import {
   itemAt,
   nextItem,
 } from "../bson/write";
-import { Operand } from "../expression/operand";
+import { Operand, orNull } from "../expression/operand";
 import { Share } from "../scan/gatherers";
 import { appendSortKey, SortField } from "../scan/sort-key";
 import { AccumulatorKind } from "../shared";
@@ -159,10 +159,6 @@ export class Collector {
 export function freeKept(kept: Kept): void {
   const records = kept.records;
   if (records) records.free();
-}
-
-function orNull(field: Field): Field {
-  return field == 0 ? fieldOf(NULL, 0) : field;
 }
 
 function itemsOf(stored: usize): usize {

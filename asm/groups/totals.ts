@@ -18,22 +18,34 @@ export class Sum {
   /** Decimals are added apart. Whoever owns the sum owns this too. */
   decimals: DecimalSum | null;
 
+  /** The steps are MongoDB's, so that the last bit is too: the carried error goes to the number, and that to the total. */
   @inline
-  add(kind: Kind, addend: f64): void {
-    const sum = this.high + addend;
-    const taken = sum - this.high;
-    this.low += this.high - (sum - taken) + (addend - taken);
-    this.high = sum;
+  add(kind: Kind, number: f64): void {
+    const addend = number + this.low;
+    const carried = this.low - (addend - number);
+    const total = this.high + addend;
+    const fromHigh = total - addend;
+    this.low = carried + (this.high - fromHigh + (addend - (total - fromHigh)));
+    this.high = total;
     this.count += 1;
     this.kind = max(this.kind, kind);
   }
 
+  /** It must have no decimals. */
+  clear(): void {
+    this.high = this.low = this.count = 0;
+    this.kind = Kind.Missing;
+  }
+
+  /** It must have a count. */
+  get average(): f64 {
+    return (this.kind == Kind.Double ? this.high : this.high + this.low) / this.count;
+  }
+
   /** Writes the total, in the widest type that was added or a wider one if it needs that. Returns the type. */
   appendTotal(out: Bytes): u32 {
-    const total = this.high + this.low;
-    if (this.kind == Kind.Double || abs(total) >= LONG_LIMIT) return appendDouble(out, total);
-    const rest = this.low - (total - this.high);
-    return appendInteger(out, this.kind, (total as i64) + (rest as i64));
+    if (this.kind == Kind.Double || abs(this.high) >= LONG_LIMIT) return appendDouble(out, this.high);
+    return appendInteger(out, this.kind, (this.high as i64) + (this.low as i64));
   }
 
   /** Writes the array that the host merges: the widest type, the two doubles, and the decimals' sum if there is one. */

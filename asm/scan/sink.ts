@@ -145,8 +145,10 @@ export class Sink {
   /** Takes the rows that the unwindings from that one on make. */
   private unwind(level: i32, document: usize, recordId: u64, counts: bool): bool {
     const unwinding = this.unwindings.at(level);
-    const field = unwinding.path.resolve();
+    const field = unwinding.array.resolve();
     const type = fieldType(field);
+    // A computed array has that type if it is unsure.
+    if (type == THROUGH_ARRAY && !unwinding.array.path) return false;
     const isEmpty = type == ARRAY && typeOf(firstElement(fieldValue(field))) == MISSING;
     const hasNoElement = isEmpty || type == MISSING || type == NULL || type == UNDEFINED || type == THROUGH_ARRAY;
     if (hasNoElement && !unwinding.preservesEmpty) return true;

@@ -3,12 +3,13 @@
 import { Program } from "../base/program";
 import { FieldFinder, Path } from "../bson/fields";
 import { Field, fieldOf, INT64, NULL } from "../bson/walk";
+import { Operand } from "../expression/operand";
 
 @unmanaged
 export class Unwinding {
   /** The bytes of the element's position. They come first, so that the unwinding's own address is theirs. */
   position: i64;
-  path: Path;
+  array: Operand;
   /** Whether a document that has no element is one row. */
   preservesEmpty: bool;
   private elementCell: usize;
@@ -17,7 +18,7 @@ export class Unwinding {
 
   static read(program: Program, finder: FieldFinder): Unwinding {
     const unwinding = changetype<Unwinding>(program.allocate(offsetof<Unwinding>()));
-    unwinding.path = Path.read(program, finder);
+    unwinding.array = Operand.read(program, finder);
     unwinding.elementCell = Path.read(program, finder).cell;
     unwinding.preservesEmpty = program.flag();
     if (program.flag()) unwinding.positionCell = Path.read(program, finder).cell;

@@ -40,7 +40,7 @@ export interface Operand {
   /** A constant's BSON value, whose type is the variant. */
   readonly bytes?: string;
   readonly operands?: readonly Operand[];
-  /** The names of an object's fields. */
+  /** The names of an object's fields, or the path below a variable. */
   readonly names?: readonly string[];
 }
 
@@ -92,6 +92,8 @@ export interface Unwind {
   readonly preservesEmpty: boolean;
   /** The top-level field that gets the element's position. */
   readonly indexName?: string;
+  /** Computes the array, whose path is then a name that no stored field has. */
+  readonly operand?: Operand;
 }
 
 /** What is grouped or ranked in place of the documents. */
@@ -308,8 +310,8 @@ function writeSink(writer: ProgramWriter, sink: Sink): void {
 }
 
 function writeRows(writer: ProgramWriter, { unwinds = [], filter }: Rows): void {
-  writer.list(unwinds, ({ path, preservesEmpty, indexName }) => {
-    writer.path(path);
+  writer.list(unwinds, ({ path, preservesEmpty, indexName, operand }) => {
+    writeOperand(writer, operand ?? { operator: "path", path });
     writer.unwound.push(path);
     writer.path(path);
     writer.flag(preservesEmpty);

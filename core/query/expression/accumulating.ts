@@ -1,4 +1,5 @@
 // The accumulators that also work as expressions: on several operands, or on the elements of a single array.
+import { AccumulatorKind } from "../../../asm/shared.ts";
 import { type Collator, compareValues } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
 import { isInt32, isNullish, isNumeric, type Numeric, type Value } from "../../base/values.ts";
@@ -25,6 +26,14 @@ function accumulating(accumulate: Accumulate): Operator {
   return variadic(0, Infinity, (values, _name, { collator }) =>
     accumulate(values.length === 1 ? elementsOf(values[0]) : values, collator),
   );
+}
+
+function onElements(variant: AccumulatorKind): Operator["lower"] {
+  return (operands) => ({
+    operator: "accumulate",
+    variant,
+    operands: operands.length === 1 ? operands : [{ operator: "array", operands }],
+  });
 }
 
 /** Returns undefined unless the values and their total are all ints. */
@@ -102,10 +111,10 @@ const percentile: Operator = {
 };
 
 export const ACCUMULATING_OPERATORS: OperatorTable = {
-  $sum: accumulating(sum),
-  $avg: accumulating(average),
-  $min: accumulating(extreme(-1)),
-  $max: accumulating(extreme(1)),
+  $sum: { ...accumulating(sum), lower: onElements(AccumulatorKind.sum) },
+  $avg: { ...accumulating(average), lower: onElements(AccumulatorKind.average) },
+  $min: { ...accumulating(extreme(-1)), lower: onElements(AccumulatorKind.min) },
+  $max: { ...accumulating(extreme(1)), lower: onElements(AccumulatorKind.max) },
   $stdDevPop: accumulating(standardDeviation(false)),
   $stdDevSamp: accumulating(standardDeviation(true)),
   $median: percentile,

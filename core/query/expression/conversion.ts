@@ -208,14 +208,14 @@ function timestampPart(part: "t" | "i"): Operator {
 
 export const CONVERSION_OPERATORS: OperatorTable = {
   $convert: compileConvert,
-  $toInt: shorthand("int"),
-  $toLong: shorthand("long"),
-  $toDouble: shorthand("double"),
+  $toInt: { ...shorthand("int"), lower: inEngine("toNumber", 1, BsonType.int) },
+  $toLong: { ...shorthand("long"), lower: inEngine("toNumber", 1, BsonType.long) },
+  $toDouble: { ...shorthand("double"), lower: inEngine("toNumber", 1, BsonType.double) },
   $toDecimal: shorthand("decimal"),
   $toBool: shorthand("bool"),
   $toDate: { ...shorthand("date"), lower: inEngine("toDate") },
   $toObjectId: shorthand("objectId"),
-  $toString: shorthand("string", "auto"),
+  $toString: { ...shorthand("string", "auto"), lower: inEngine("toText") },
   $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),
   $toArray: shorthand("array"),
   $toObject: shorthand("object"),

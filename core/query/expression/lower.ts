@@ -12,20 +12,55 @@ export type PathResolver = (path: string) => Operand | undefined;
 /** The engine may compare or keep a constant for each row of a block, and cannot pause within one. */
 const MAX_CONSTANT_BYTES = 8 * 1024;
 
-export const storedPath: PathResolver = (path) => (path === "" ? undefined : { operator: "path", path });
+/** Like an expression's, such a path gives an array of what it finds in the objects of an array on its way. */
+export const storedPath: PathResolver = (path) => (path === "" ? undefined : { operator: "path", variant: 1, path });
 
-/** The engine compares without a collation, so the caller must have none. */
-export function lowerExpression(expression: Expression, resolve = storedPath): Operand | undefined {
-  if (expression.kind === "path") return resolve(expression.path);
-  if (expression.kind === "constant") {
-    const { value } = expression;
-    return value === undefined || heapSize(value) > MAX_CONSTANT_BYTES ? undefined : lowerConstant(value);
+/** The engine compares without a collation, so the caller must have none. `variables` are those in scope, oldest first. */
+export function lowerExpression(
+  expression: Expression,
+  resolve = storedPath,
+  variables: readonly string[] = [],
+): Operand | undefined {
+  switch (expression.kind) {
+    case "path":
+      return resolve(expression.path);
+    case "constant": {
+      const { value } = expression;
+      return value === undefined || heapSize(value) > MAX_CONSTANT_BYTES ? undefined : lowerConstant(value);
+    }
+    case "variable":
+      return lowerVariable(expression.name, expression.path, variables);
+    case "array": {
+      const operands = lowerAll(expression.args, resolve, variables);
+      return operands && { operator: "array", operands };
+    }
+    case "call": {
+      const { lower } = findOperator(expression.operator);
+      const operands = lower && lowerAll(expression.args, resolve, variables, expression.variables);
+      return operands && lower?.(operands, lowerConstant, expression);
+    }
+    default:
+      return undefined;
   }
-  if (expression.kind !== "call") return undefined;
-  const { lower } = findOperator(expression.operator);
-  if (!lower) return undefined;
-  const operands = expression.args.map((argument) => lowerExpression(argument, resolve));
-  return operands.every((operand) => operand !== undefined) ? lower(operands, lowerConstant, expression) : undefined;
+}
+
+/** Only the last of the arguments sees the `defined` variables. */
+function lowerAll(
+  args: readonly Expression[],
+  resolve: PathResolver,
+  variables: readonly string[],
+  defined: readonly string[] = [],
+): Operand[] | undefined {
+  const operands = args.map((argument, at) =>
+    lowerExpression(argument, resolve, at === args.length - 1 ? [...variables, ...defined] : variables),
+  );
+  return operands.every((operand) => operand !== undefined) ? operands : undefined;
+}
+
+function lowerVariable(name: string, path: string, variables: readonly string[]): Operand | undefined {
+  const at = variables.lastIndexOf(name);
+  const names = path === "" ? [] : path.split(".");
+  return at < 0 ? undefined : { operator: "variable", variant: variables.length - 1 - at, names };
 }
 
 export function lowerConstant(value: Value): Operand {

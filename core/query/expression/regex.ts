@@ -6,7 +6,15 @@ import type { Pattern } from "../pattern/syntax.ts";
 import { fold } from "../slicing.ts";
 import { checkBuiltSize, ValueSize } from "./limits.ts";
 import { expectString, type Result, rememberLast, wrongOperand } from "./operands.ts";
-import { deferred, type Evaluator, named, type Operator, type OperatorTable, positional } from "./operator.ts";
+import {
+  deferred,
+  type Evaluator,
+  inEngine,
+  named,
+  type Operator,
+  type OperatorTable,
+  positional,
+} from "./operator.ts";
 import { countCodePoints, skipCodePoints } from "./text.ts";
 
 const MAX_UNSLICED_LENGTH = 10_000;
@@ -182,7 +190,7 @@ export const REGEX_OPERATORS: OperatorTable = {
   $regexMatch: deferred(matching(false, (pattern, text) => pattern.test(text))),
   $regexFind: deferred(matching(null, findFirst)),
   $regexFindAll: deferred(matching([], findAll)),
-  $split: positional(2, 2, compileSplit),
+  $split: { ...positional(2, 2, compileSplit), lower: inEngine("split") },
   $replaceOne: deferred(replacing),
   $replaceAll: deferred(replacing),
 };

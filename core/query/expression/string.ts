@@ -1,4 +1,5 @@
 // The string operators, apart from those that search for a pattern (regex.ts).
+import { TrimmedEnds } from "../../../asm/shared.ts";
 import { decodeText, encodeText, textByteLength } from "../../../bindings/engine/text.ts";
 import { compareStrings } from "../../base/compare.ts";
 import { fail } from "../../base/errors.ts";
@@ -9,6 +10,7 @@ import { expectIndex, expectString, type Result, wrongOperand } from "./operands
 import {
   binary,
   type Evaluator,
+  inEngine,
   named,
   type Operator,
   type OperatorTable,
@@ -147,18 +149,27 @@ function trim(text: string, unwanted: string, left: boolean, right: boolean): st
 }
 
 export const STRING_OPERATORS: OperatorTable = {
-  $concat: positional(0, Infinity, compileConcat),
-  $toUpper: unary(upperCase),
-  $toLower: unary((value, name) => changeCase(coerceToString(value, name), false)),
+  $concat: { ...positional(0, Infinity, compileConcat), lower: inEngine("concat") },
+  $toUpper: { ...unary(upperCase), lower: inEngine("changeCase", 1, "a".charCodeAt(0)) },
+  $toLower: {
+    ...unary((value, name) => changeCase(coerceToString(value, name), false)),
+    lower: inEngine("changeCase", 1, "A".charCodeAt(0)),
+  },
   $strcasecmp: binary((left, right, name) => Math.sign(compareStrings(upperCase(left, name), upperCase(right, name)))),
-  $strLenBytes: unary((value) => textByteLength(expectString(value, 34473, "$strLenBytes's argument"))),
-  $strLenCP: unary((value) => countCodePoints(expectString(value, 34471, "$strLenCP's argument"))),
-  $substr: variadic(3, 3, substringOfBytes),
-  $substrBytes: variadic(3, 3, substringOfBytes),
-  $substrCP: variadic(3, 3, substringOfCodePoints),
+  $strLenBytes: {
+    ...unary((value) => textByteLength(expectString(value, 34473, "$strLenBytes's argument"))),
+    lower: inEngine("textLength", 1, 0),
+  },
+  $strLenCP: {
+    ...unary((value) => countCodePoints(expectString(value, 34471, "$strLenCP's argument"))),
+    lower: inEngine("textLength", 1, 1),
+  },
+  $substr: { ...variadic(3, 3, substringOfBytes), lower: inEngine("substring") },
+  $substrBytes: { ...variadic(3, 3, substringOfBytes), lower: inEngine("substring") },
+  $substrCP: { ...variadic(3, 3, substringOfCodePoints), lower: inEngine("substring") },
   $indexOfBytes: searching(indexOfBytes),
   $indexOfCP: searching(indexOfCodePoints),
-  $trim: trimming(true, true),
-  $ltrim: trimming(true, false),
-  $rtrim: trimming(false, true),
+  $trim: { ...trimming(true, true), lower: inEngine("trim", 1, TrimmedEnds.both) },
+  $ltrim: { ...trimming(true, false), lower: inEngine("trim", 1, TrimmedEnds.left) },
+  $rtrim: { ...trimming(false, true), lower: inEngine("trim", 1, TrimmedEnds.right) },
 };

@@ -14,6 +14,7 @@ import {
   compileNamed,
   deferred,
   type Evaluator,
+  inEngine,
   namedShape,
   type OperandShape,
   type Operator,
@@ -219,16 +220,26 @@ function generateReduce(call: OperatorCall, coder: Coder, isLazy: boolean): Sour
 }
 
 export const VARIABLE_OPERATORS: OperatorTable = {
-  $let: letOperator,
-  $map: deferred({ parse: loopShape("in", ["input"], [], 16878), compile: compileMap, ...streaming(streamMap) }),
+  $let: { ...letOperator, lower: inEngine("bind") },
+  $map: deferred({
+    parse: loopShape("in", ["input"], [], 16878),
+    compile: compileMap,
+    ...streaming(streamMap),
+    lower: inEngine("map"),
+  }),
   $filter: deferred({
     parse: loopShape("cond", ["input"], ["limit"], 28646),
     compile: compileArrayFilter,
     ...streaming(streamArrayFilter),
+    lower: inEngine("filter", 2),
   }),
   $reduce: deferred({
     parse: loopShape("in", ["input", "initialValue"], [], 40075, { ...LOOP_VARIABLES, valueAs: "value" }),
     compile: compileReduce,
     generate: generateReduce,
+    lower: ([first, second, body], _, { names = [] }) => ({
+      operator: "reduce",
+      operands: names[0] === "input" ? [first, second, body] : [second, first, body],
+    }),
   }),
 };

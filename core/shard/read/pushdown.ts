@@ -6,7 +6,7 @@ import { sum } from "../../base/sum.ts";
 import { lowerConstant, lowerExpression, type PathResolver, storedPath } from "../../query/expression/lower.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { firstPart } from "../../query/paths.ts";
-import type { Pipeline } from "../../query/pipeline/stage.ts";
+import type { Pipeline, StageOf } from "../../query/pipeline/stage.ts";
 import { conditionOf } from "../../query/pipeline/stages/filtering.ts";
 import { unchangedFields } from "../../query/pipeline/stages/reshaping.ts";
 import type { ProjectionTree } from "../../query/projection/parse.ts";
@@ -47,13 +47,14 @@ export function pushStages(pipeline: Pipeline): PushedStages {
   const unshapedLength = unwinds.length + Number(condition !== undefined);
   const computed: Operand[] = [];
   let resolve: PathResolver = (path) => {
-    if (unwinds.length === 0) return path === "" ? { operator: "root" } : storedPath(path);
+    if (path === "") return unwinds.length === 0 ? { operator: "root" } : undefined;
     return holdsUnwound(path, unwinds) ? undefined : storedPath(path);
   };
   let length = unshapedLength;
   for (const stage of pipeline.slice(length)) {
-    const reshaped: PathResolver | undefined =
-      stage.kind === "project" ? reshape(stage.projection, resolve, computed) : undefined;
+    let reshaped: PathResolver | undefined;
+    if (stage.kind === "project") reshaped = reshape(stage.projection, resolve, computed);
+    if (stage.kind === "unwind" && !condition) reshaped = unwindComputed(stage, resolve, computed, unwinds);
     if (!reshaped) break;
     resolve = reshaped;
     length++;
@@ -76,6 +77,24 @@ function leadingUnwinds(pipeline: Pipeline): Unwind[] {
   return unwinds;
 }
 
+/**
+ * Adds the `$unwind` of a top-level field that is the only one computed so far, and returns the paths of its output. Another
+ * computed field would not be checked for errors in a document that gives no row.
+ */
+function unwindComputed(
+  { path: [name, ...below], indexPath, preservesEmpty }: StageOf<"unwind">,
+  before: PathResolver,
+  computed: Operand[],
+  unwinds: Unwind[],
+): PathResolver | undefined {
+  const operand = before(name);
+  if (below.length > 0 || indexPath || unwinds.length === MAX_UNWINDS) return undefined;
+  if (computed.length !== 1 || computed[0] !== operand) return undefined;
+  const cell = `\0${unwinds.length}`;
+  unwinds.push({ path: cell, preservesEmpty, operand: computed.pop() });
+  return (path) => (firstPart(path) === name ? storedPath(cell + path.slice(name.length)) : before(path));
+}
+
 /** Returns true if the path leads to an object that has an unwound array in it, and so is not as it is stored. */
 function holdsUnwound(path: string, unwinds: readonly Unwind[]): boolean {
   return unwinds.some((unwind) => path !== unwind.path && isWithin(unwind.path, path));
@@ -96,8 +115,10 @@ function reshape(projection: ProjectionTree, before: PathResolver, computed: Ope
   return (path) => {
     const name = firstPart(path);
     const operand = defined.get(name);
-    if (operand?.path !== undefined) return storedPath(operand.path + path.slice(name.length));
-    if (operand) return path === name ? operand : undefined;
+    if (operand && path === name) return operand;
+    // Two paths in turn do not go through arrays as one long path does.
+    if (operand?.path !== undefined) return { operator: "path", path: operand.path + path.slice(name.length) };
+    if (operand) return undefined;
     const isKept = isUnchanged(name) || fields.some((field) => field.kind === "keep" && isWithin(path, field.path));
     return path !== "" && isKept ? before(path) : undefined;
   };
@@ -114,8 +135,14 @@ export function engineRows({ unwinds, condition, computed }: RowPlan, evaluated:
         operand: { operator: "or", operands: [operand, lowerConstant(true)] },
       }),
     );
-  if (condition) children.unshift(compilePredicate(condition));
+  if (condition) children.unshift(withoutHost(compilePredicate(condition)));
   return { unwinds, filter: children.length > 0 ? { kind: "and", children } : undefined };
+}
+
+/** Each unwound row is tested twice, and must get the same verdict. The host may put its own off at any time. */
+function withoutHost(test: Test): Test {
+  if (test.kind === "host") return { kind: "unknown" };
+  return "children" in test ? ({ ...test, children: test.children.map(withoutHost) } as Test) : test;
 }
 
 export function pushSort(order: SortOrder, { resolve, isReshaped }: PushedStages): SortOperand[] | undefined {

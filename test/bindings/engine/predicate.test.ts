@@ -1,11 +1,12 @@
 // The engine's scans against the query language's own functions, on random documents.
 
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { fileDisk } from "../../../bindings/host/files.ts";
 import { decodeBatch, encodeBatch } from "../../../core/base/batch.ts";
 import { systemClock } from "../../../core/base/clock.ts";
 import { encode } from "../../../core/base/encode.ts";
+import * as pace from "../../../core/base/pace.ts";
 import { BsonType, DateTime, type Doc, doc, Regex, Undefined, type Value } from "../../../core/base/values.ts";
 import { compileFilter } from "../../../core/query/filter/filter.ts";
 import { parseFilter } from "../../../core/query/filter/parse.ts";
@@ -192,6 +193,18 @@ test.each([
     });
     expect(hex(decodeBatch(batch))).toEqual(hex(expected));
   }
+});
+
+test("a test that the host may put off does not count a document's rows twice", async () => {
+  const shard = await filledShard();
+  const stored = documents.map((_, _id) => doc({ _id, a: Array.from({ length: 40 }, (_, i) => i) }));
+  await shard.send({ kind: "insert", ns: "test.bits", documents: encodeBatch(stored), ordered: true });
+  const pipeline = [{ $unwind: "$a" }, { $match: { a: { $bitsAllSet: 1 } } }, { $count: "n" }].map(doc);
+  let calls = 0;
+  const pausing = vi.spyOn(pace, "mustYield").mockImplementation(() => ++calls % 4 === 0);
+  onTestFinished(() => pausing.mockRestore());
+  const request = { kind: "aggregate" as const, ns: "test.bits", pipeline: checkedPipeline(pipeline), batchSize: 10 };
+  expect(decodeBatch((await shard.send(request)).batch)).toEqual([doc({ n: 20 * stored.length })]);
 });
 
 test("a computed field that fails is an error, although its document is not among the top", async () => {

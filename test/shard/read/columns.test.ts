@@ -51,6 +51,11 @@ const FIELDS: Record<string, (random: Random, id: number) => Value | undefined> 
   long: (random) => BigInt(random.integer(0, 999)) * 1_000_000_007n,
   when: (random, id) => new DateTime((id - 300) * 7_777_777 + random.integer(0, 999)),
   flag: (random) => random.pick([true, false, undefined]),
+  text: (random) => random.pick([" 12", "-7", "A,b,,Cd ", "x, y,z", "\t", "1234567890", "é,ü ", "", ","]),
+  items: (random) =>
+    random.list(0, 3, () =>
+      doc({ n: random.pick([1, 2.5, 2 ** 31 - 1, null]), tags: random.list(0, 2, (k) => doc({ k })) }),
+    ),
   tags: (random) => WORDS.slice(random.integer(0, 2), random.integer(0, 4)),
 };
 const PATHS = [...Object.keys(FIELDS), "inner.word", "inner.price", "absent"];
@@ -83,6 +88,13 @@ class Cases {
       () => [...match, { $set: { x: this.expression(2) } }, { $sort: { x: direction(), _id: 1 } }, limit],
       () => [...match, this.group()],
       () => [...match, this.group()],
+      () => [...match, { $group: { _id: this.text(2), x: { $sum: this.expression(2) }, y: { $last: this.list(2) } } }],
+      () => [
+        ...match,
+        { $set: { word: this.list(1) } },
+        { $unwind: { path: "$word", preserveNullAndEmptyArrays: random.chance(0.5) } },
+        { $group: { _id: random.pick(["$word", "$word.n"]), n: { $sum: 1 }, x: { $last: "$name" } } },
+      ],
       () => [...match, { $set: { small: this.expression(1) } }, this.group()],
       () => [...match, this.group(), { $sort: { x: direction(), low: 1 } }, limit],
       () => [
@@ -138,12 +150,45 @@ class Cases {
       () => ({ [random.pick(["$divide", "$mod"])]: [inner(), 8] }),
       () => ({ [random.pick(["$floor", "$ceil", "$abs", "$round", "$trunc"])]: inner() }),
       () => ({ $cond: [this.condition(depth - 1), inner(), inner()] }),
+      () => ({
+        [random.pick(["$sum", "$avg", "$min", "$max"])]: random.chance(0.7) ? this.list(depth) : [inner(), inner()],
+      }),
+      () => ({ [random.pick(["$strLenCP", "$strLenBytes"])]: { $ifNull: [this.text(depth - 1), ""] } }),
+      () => ({ [random.pick(["$toInt", "$toLong", "$toDouble"])]: random.pick([inner(), { $toString: "$rising" }]) }),
+      () => ({ $let: { vars: { a: inner(), b: "$inner" }, in: { $add: ["$$a", "$$b.price"] } } }),
+      () => ({ $reduce: { initialValue: inner(), input: "$items", in: { $max: ["$$value", "$$this.n", "$$IDX"] } } }),
       () => ({ $sqrt: { $abs: inner() } }),
       () => ({ $ifNull: ["$absent", inner(), 5] }),
       () => ({ [random.pick(["$year", "$dayOfWeek", "$hour", "$second"])]: date() }),
       () => ({ $hour: { date: date(), timezone: random.pick(["America/New_York", "+05:30"]) } }),
       () => ({ $dateDiff: { startDate: date(), endDate: date(), unit } }),
       () => ({ $subtract: [date(), "$when"] }),
+    ])();
+  }
+
+  private text(depth: number): unknown {
+    const { random } = this;
+    if (depth === 0) return random.pick(["$text", "$word", "$inner.word", "$absent"]);
+    const inner = () => this.text(depth - 1);
+    return random.pick([
+      () => ({ [random.pick(["$toUpper", "$toLower", "$toString"])]: inner() }),
+      () => ({ $concat: [inner(), "-", { $toString: random.pick(["$rising", "$long", "$small"]) }] }),
+      () => ({ $substrCP: [inner(), random.integer(0, 3), random.integer(0, 4)] }),
+      () => ({ [random.pick(["$trim", "$ltrim", "$rtrim"])]: { input: inner() } }),
+      () => ({ $arrayElemAt: [{ $split: [inner(), random.pick([",", ", ", "e"])] }, random.integer(-2, 2)] }),
+    ])();
+  }
+
+  private list(depth: number): unknown {
+    const { random } = this;
+    if (depth <= 0) return random.pick(["$items", "$items.n", "$items.tags.k", "$tags", "$absent"]);
+    const input = this.list(depth - 1);
+    const nested = { $size: { $filter: { input: "$items", as: "other", cond: { $gt: ["$$other.n", "$$this.n"] } } } };
+    return random.pick([
+      () => this.list(0),
+      () => ({ $split: [this.text(0), ","] }),
+      () => ({ $map: { input, in: random.pick(["$$this.n", "$$this.tags.k", nested, ["$$IDX", "$small"]]) } }),
+      () => ({ $filter: { input, cond: random.pick(["$$this.n", { $ne: ["$$this", "$word"] }]) } }),
     ])();
   }
 
@@ -269,8 +314,8 @@ test.each(seeds)("with seed %i, pipelines on columns give the plain answers", as
       const texts = documents.map((each) => (isExact ? encode(each).toString("hex") : JSON.stringify(loosely(each))));
       return pipeline.at(-1)?.has("$limit") ? texts : texts.sort();
     };
-    // A limit may spare the documents that would fail.
-    if (expected === "error" && pipeline.some((stage) => stage.has("$skip"))) continue;
+    // A limit, or another clause of the filter, may spare the documents on which its expression would fail.
+    if (expected === "error" && fc.stringify(stages[0]).includes("$expr")) continue;
     expect(shown(found), `step ${step}: ${fc.stringify(stages)}`).toEqual(shown(expected));
     if (isExact && found !== "error" && found.length > 0) exactAnswers++;
   }
