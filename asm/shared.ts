@@ -102,6 +102,7 @@ export enum OperandKind {
   reduce,
   concat,
   toText,
+  typeName,
   /** Its variant is the first letter of those that change. */
   changeCase,
   substring,

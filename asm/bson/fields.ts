@@ -43,6 +43,8 @@ export class FieldFinder {
   document: usize;
   /** How many paths start at it. Reading each may walk the whole document. */
   pathCount: u32;
+  /** How far it and its paths went into the last document, and so about how much of the next is worth touching ahead. */
+  reach: usize;
   private names: List<usize>;
   private found: usize;
   private positions: usize;
@@ -80,18 +82,19 @@ export class FieldFinder {
     let element = firstElement(document);
     for (let position = this.positions; ; position = min(position + POSITION_BYTES, lastPosition)) {
       if (v128.any_true(v128.and(v128.xor(v128.load(element), v128.load(position)), v128.load(position, 16)))) {
-        if (typeOf(element) == MISSING) return;
+        if (typeOf(element) == MISSING) break;
         this.learn(position, element);
       }
       const value = element + load<u32>(position, 32);
       const cell = load<usize>(position, 44);
       if (cell != 0 && load<Field>(cell) == 0) {
         store<Field>(cell, fieldOf(typeOf(element), value));
-        if (--wanted == 0) return;
+        if (--wanted == 0) break;
       }
       element = value + load<u32>(position, 36);
       if (load<u32>(position, 40)) element += load<u32>(value);
     }
+    this.reach = element - document;
   }
 
   private learn(position: usize, element: usize): void {
@@ -145,12 +148,14 @@ export class Path {
   hasIndexPart: bool;
   /** Finds the second part. It is often among many fields, where remembering their places pays. */
   private inner: FieldFinder;
+  private outer: FieldFinder;
   private isPinned: bool;
   private pinned: Field;
 
   static read(program: Program, finder: FieldFinder): Path {
     const path = changetype<Path>(program.allocate(offsetof<Path>()));
     finder.pathCount++;
+    path.outer = finder;
     const number = program.integer();
     path.cell = finder.cell(number);
     path.name = finder.nameAt(number);
@@ -167,7 +172,9 @@ export class Path {
   fieldIn(object: usize, depth: i32): Field {
     const name = this.below.at(depth);
     if (depth > 0) return findField(object, name, lengthOf(name));
+    const outer = this.outer;
     this.inner.locate(object);
+    outer.reach = max(outer.reach, object + this.inner.reach - outer.document);
     return load<Field>(this.inner.cell(0));
   }
 

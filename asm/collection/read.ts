@@ -24,7 +24,7 @@ export function readListedRecord(cursor: Cursor, view: View, treeId: u32, positi
   trimCache();
   const document = readRecord(cursor, view, treeId, recordId);
   if (document == 0 || cursor.leaf == leafBefore || position + NEIGHBOURS >= count) return document;
-  if (listedRecordId(position + NEIGHBOURS) - recordId <= (NEIGHBOURS as u64) * 4) touchCells(cursor.leaf);
+  if (listedRecordId(position + NEIGHBOURS) - recordId <= (NEIGHBOURS as u64) * 4) touchCells(cursor.leaf, 0);
   return document;
 }
 

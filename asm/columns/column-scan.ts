@@ -76,7 +76,7 @@ export class ColumnScan {
     scan.finder = finder;
     scan.treeId = treeId;
     scan.sink = sink;
-    scan.reader = RecordReader.of(program, treeId);
+    scan.reader = RecordReader.of(program, treeId, finder);
     scan.filterSources = Sources.of(program);
     scan.sinkSources = Sources.of(program);
     if (predicate) scan.filter = VectorTest.of(program, predicate, scan.filterSources, false);

@@ -1,6 +1,7 @@
 // Reads the documents of some rows of a block, in order.
 import { Program } from "../base/program";
 import { spanLength, spanStart } from "../base/span";
+import { FieldFinder } from "../bson/fields";
 import { LOOK_AHEAD_RECORDS, touchRecords } from "../collection/look-ahead";
 import { seekRecord } from "../collection/table";
 import { isCacheOverfull, layoutVersion, transfers, trimCache } from "../pages/cache";
@@ -27,6 +28,7 @@ export class RecordReader {
   work: i32;
   private view: View;
   private treeId: u32;
+  private finder: FieldFinder;
   private cursor: Cursor;
   /** The id of the block's first row. */
   private base: u64;
@@ -38,10 +40,11 @@ export class RecordReader {
   private touchedLeaf: usize;
   private touchedUpTo: i32;
 
-  static of(program: Program, treeId: u32): RecordReader {
+  static of(program: Program, treeId: u32, finder: FieldFinder): RecordReader {
     const reader = changetype<RecordReader>(program.allocate(offsetof<RecordReader>()));
     reader.cursor = changetype<Cursor>(program.allocate(CURSOR_BYTES));
     reader.treeId = treeId;
+    reader.finder = finder;
     return reader;
   }
 
@@ -121,7 +124,7 @@ export class RecordReader {
     if (cursor.leaf != this.touchedLeaf) {
       if (this.touchedLeaf != NO_TOUCHING) {
         this.touchedLeaf = cursor.leaf;
-        touchCells(cursor.leaf);
+        touchCells(cursor.leaf, this.finder.reach);
       }
       this.charge(transfersBefore);
     }

@@ -3,8 +3,8 @@
 import { Bytes } from "../base/bytes";
 import { equalBytes } from "../base/memory";
 import { List } from "../base/program";
-import { isNumber, Kind, Scalar } from "../bson/scalar";
-import { ARRAY, Field, fieldOf, fieldType, fieldValue, NULL, STRING } from "../bson/walk";
+import { isNumber, Kind, Scalar, typeOfKind } from "../bson/scalar";
+import { ARRAY, elementAt, Field, fieldOf, fieldType, fieldValue, NULL, STRING } from "../bson/walk";
 import { appendDigits, beginArrayElement, beginDocument, endDocument } from "../bson/write";
 import { isAscii } from "../scan/text";
 import { chargeWalk } from "../scan/work";
@@ -23,6 +23,7 @@ export function buildText(operator: OperandKind, variant: u32, out: Bytes, value
   const first = values.at(0);
   if (operator == OperandKind.concat) return concatenate(out, values);
   if (operator == OperandKind.toText) return convertToString(out, first);
+  if (operator == OperandKind.typeName) return nameType(first, values.at(1));
   if (operator == OperandKind.changeCase) return changeCase(out, first, variant as u8);
   if (operator == OperandKind.substring) return substring(out, first, values.at(1), values.at(2));
   if (first.isNullish && (operator == OperandKind.trim || isText(values.at(1)))) return fieldOf(NULL, 0);
@@ -104,6 +105,12 @@ function convertToString(out: Bytes, value: Scalar): Field {
   if (value.number < 0) out.push<u8>(MINUS);
   appendDigits(out, abs(value.number) as u32);
   return endString(out, 0);
+}
+
+/** `names` is an array of the types' names, by their numbers. */
+function nameType(value: Scalar, names: Scalar): Field {
+  const type = value.kind == Kind.Boxed ? fieldType(value.boxed) : typeOfKind(value.kind);
+  return elementAt(fieldValue(names.boxed), type);
 }
 
 /** Only ASCII letters change. `from` is the first of those that do. */

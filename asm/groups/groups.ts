@@ -15,6 +15,7 @@ import { Accumulator, STATE_BYTES } from "./accumulator";
 import { ValueIds } from "./value-ids";
 
 const FULL_BYTES: usize = 64 << 20;
+const SMALL_BYTES: usize = 4 << 20;
 /** A finished group is one document, so a table that has sets is finished only while it is smaller than this. */
 const MOST_SET_BYTES: usize = 16 << 20;
 const GROUP_BYTES: usize = 16;
@@ -109,6 +110,18 @@ export class Groups {
       if (accumulator.operator == AccumulatorKind.set && this.share.bytes > MOST_SET_BYTES) return false;
     }
     return true;
+  }
+
+  /**
+   * Makes the table a small one if it has taken that many rows from that share of a collection, and is bound to overflow. A
+   * large one would then save no merging. How often keys have repeated so far tells how many there are.
+   */
+  foresee(rows: f64, share: f64): void {
+    if (this.share.bytes < SMALL_BYTES) return;
+    const count = this.count as f64;
+    const expected = min(count / share, (rows * rows) / (2 * max(rows - count, 1)));
+    if (rows >= count && (expected / count) * (this.share.bytes as f64) > 1.5 * (FULL_BYTES as f64))
+      this.share.mostBytes = SMALL_BYTES;
   }
 
   /** Whether `appendNext` has more to put out. */

@@ -13,7 +13,7 @@ let pooledBytes: usize = 0;
 export class Share {
   bytes: usize = 0;
 
-  constructor(private mostBytes: usize) {}
+  constructor(public mostBytes: usize) {}
 
   @inline
   get isFull(): bool {

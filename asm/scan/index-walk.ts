@@ -7,7 +7,7 @@ import { documentSize } from "../bson/walk";
 import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
-import { DOCUMENT_LINES, touchLines } from "../tree/touch";
+import { DOCUMENT_LINES, touchLines, touchUpTo } from "../tree/touch";
 import { DistinctScan } from "./distinct-scan";
 import { FieldBounds } from "./field-bounds";
 import { KeyFields } from "./key-fields";
@@ -19,6 +19,8 @@ import { Walk } from "./walk";
 import { BYTES_PER_WORK, WORK_PER_LEAP, WORK_PER_LOOKUP } from "./work";
 
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
+/** Looking ahead touches this much of each document. */
+const LOOKED_AHEAD_BYTES: usize = 256;
 const SHORT_LEAP = 4;
 const groupEnd = new Bytes();
 
@@ -115,6 +117,7 @@ export class IndexWalk {
       document = readRecord(walk.recordCursor, walk.view, walk.recordsId, recordId);
       assert(document != 0, "an index names a missing record");
       if (walk.documentsExamined++ == 0) touchLines(document, DOCUMENT_LINES);
+      if (walk.finder.reach > LOOKED_AHEAD_BYTES) touchUpTo(document, walk.finder.reach);
       walk.workLeft -= WORK_PER_LOOKUP;
       if (covering && !walk.shardFilter) document = covering.extract(document);
     }

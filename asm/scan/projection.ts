@@ -4,7 +4,6 @@ import { List, lengthOf, Program, readTexts } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import {
   ARRAY,
-  documentSize,
   elementValue,
   Field,
   fieldType,
@@ -19,12 +18,10 @@ import {
 } from "../bson/walk";
 import { beginArrayElement, beginDocument, endDocument } from "../bson/write";
 import { ProjectionMode } from "../shared";
-import { touchLines } from "../tree/touch";
+import { touchUpTo } from "../tree/touch";
 
 /** Putting more fields in order would cost more than finding them saves. */
 const MAX_FOUND_FIELDS = 6;
-const MAX_TOUCHED_BYTES = 4096;
-const LINE_BITS = 6;
 
 @unmanaged
 export class Projection {
@@ -34,8 +31,6 @@ export class Projection {
   private children: List<Projection>;
   /** Finds the top-level fields, if only a few are kept. */
   private finder: FieldFinder | null;
-  /** How far into the last document its fields went. */
-  private reach: usize;
 
   static read(program: Program, mode: u32): Projection {
     const root = Projection.readNode(program, mode);
@@ -62,8 +57,7 @@ export class Projection {
   }
 
   private appendFound(out: Bytes, finder: FieldFinder, document: usize): void {
-    // The walk would wait for each line in turn. It mostly goes about as far as it did the last time.
-    touchLines(document, (min(this.reach, documentSize(document)) >> LINE_BITS) as i32);
+    touchUpTo(document, finder.reach);
     finder.locate(document);
     for (let next = this.foundAfter(finder, 0); next >= 0; ) {
       const field = load<Field>(finder.cell(next));
@@ -71,7 +65,6 @@ export class Projection {
       const element = value - lengthOf(this.names.at(next)) - 2;
       const end = value + valueSize(fieldType(field), value);
       this.appendField(out, this.children.at(next), element, value, end);
-      this.reach = min<usize>(end - document, MAX_TOUCHED_BYTES);
       next = this.foundAfter(finder, value);
     }
   }

@@ -43,7 +43,7 @@ function visitLeaf(walk: Walk, direction: i32, goesOn: bool): void {
   const leaf = cursor.leaf;
   const first = cursor.slot;
   const last = !goesOn ? first : direction > 0 ? countOf(leaf) - 1 : 0;
-  if (walk.documentsExamined >= TOUCH_AFTER_DOCUMENTS) touchCells(leaf);
+  if (walk.documentsExamined >= TOUCH_AFTER_DOCUMENTS) touchCells(leaf, walk.finder.reach);
   let slot = first;
   for (; ; slot += direction) {
     const cell = cellAt(leaf, slot);

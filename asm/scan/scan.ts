@@ -9,8 +9,9 @@ import { input, inputProgram, output } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
-import { ScanState } from "../shared";
+import { ScanState, SinkKind } from "../shared";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
+import { treeOf } from "../tree/tree";
 import { IndexWalk } from "./index-walk";
 import { readParameters } from "./parameters";
 import { Test } from "./predicate";
@@ -37,6 +38,7 @@ export class Scan extends Walk {
   /** It is made when a collection scan first finds that columns suit it. */
   private columns: ColumnScan | null;
   private documentsOnColumns: f64;
+  private groupedRows: f64;
 
   static read(program: Program): Scan {
     const scan = changetype<Scan>(program.allocate(offsetof<Scan>()));
@@ -98,6 +100,7 @@ export class Scan extends Walk {
     takeTestWork();
     this.isSkipping = isSkipping;
     const matches = this.setWidth > 0 ? this.walkSets(maxMatches) : this.walkSegments(maxMatches);
+    if (this.sink.kind == SinkKind.groups) this.foreseeGroups(matches);
     this.noteState();
     if (this.segmentIndex == this.segments.length) this.state = ScanState.done;
     publishResults();
@@ -126,6 +129,12 @@ export class Scan extends Walk {
     if (seen) seen.free();
     this.sink.free();
     this.program.free();
+  }
+
+  private foreseeGroups(matches: i32): void {
+    const count = treeOf(this.view, this.recordsId).count as f64;
+    this.groupedRows += matches as f64;
+    if (this.keysExamined == 0) this.sink.groups.foresee(this.groupedRows, this.documentsExamined / count);
   }
 
   private bind(): void {

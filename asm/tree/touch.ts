@@ -7,8 +7,9 @@ const LINE_BYTES: usize = 64;
 /** The header and the slots of a leaf of ordinary documents. */
 const FRONT_LINES = 9;
 export const DOCUMENT_LINES = 4;
-/** From here on it is quicker to read a whole page in order, which the processor fetches ahead by itself. */
-const MANY_CELLS = 32;
+/** From this many lines on it is quicker to read a whole page in order, which the processor fetches ahead by itself. */
+const MANY_LINES = 96;
+const MOST_TOUCHED_BYTES: usize = 4096;
 /** Where the bytes go, so that the optimizer keeps the loads. */
 const SUM = memory.data(4, 4);
 
@@ -36,17 +37,22 @@ export function touchLikelyEntry(leaf: usize, similar: usize, place: f32): void 
   store<u32>(SUM, sum);
 }
 
-/** At least the first three lines of each cell. The cache keeps some readable bytes after its last page for this. */
-export function touchCells(leaf: usize): void {
-  if (countOf(leaf) >= MANY_CELLS) touchLines(leaf, (PAGE_BYTES / LINE_BYTES) as i32);
-  else touchEachCell(leaf);
+/** Touches a document up to a little beyond that many bytes, where the value that a walk finds there may lie. */
+export function touchUpTo(document: usize, reach: usize): void {
+  const bytes = min(min(reach, MOST_TOUCHED_BYTES) + 2 * LINE_BYTES, load<usize>(document));
+  touchLines(document, ((bytes + LINE_BYTES - 1) / LINE_BYTES) as i32);
 }
 
-function touchEachCell(leaf: usize): void {
-  let sum: u32 = 0;
-  for (let slot = 0, count = countOf(leaf); slot < count; slot++) {
-    const cell = cellAt(leaf, slot);
-    sum += load<u8>(cell) + load<u8>(cell, LINE_BYTES) + load<u8>(cell, 2 * LINE_BYTES);
-  }
-  store<u32>(SUM, sum);
+/**
+ * Touches each cell's first lines, up to about that many bytes and three at least.
+ */
+export function touchCells(leaf: usize, reach: usize): void {
+  const lines = ((min(reach, PAGE_BYTES) / LINE_BYTES) as i32) + 3;
+  if (countOf(leaf) * lines >= MANY_LINES) touchLines(leaf, (PAGE_BYTES / LINE_BYTES) as i32);
+  else
+    for (let slot = 0; slot < countOf(leaf); slot++) touchLines(cellAt(leaf, slot), min(lines, linesAfter(leaf, slot)));
+}
+
+function linesAfter(leaf: usize, slot: i32): i32 {
+  return (((leaf + PAGE_BYTES - cellAt(leaf, slot)) / LINE_BYTES) as i32) + 1;
 }

@@ -53,11 +53,12 @@ await inTempFolder(async (folder) => {
     ["$group", groupMs, 5_000_000],
     ["$lookup", lookupMs, 500_000],
   ]) {
-    const [small, large] = [await timeOf(db, count / 10), await timeOf(db, count)];
+    // Both sizes must outgrow the memory, since spilling costs several times more for each document.
+    const [small, large] = [await timeOf(db, count / 5), await timeOf(db, count)];
     console.log(
-      `${stage} of ${count}: ${(large / 1000).toFixed(1)} s, ${(large / small).toFixed(1)} times that of a tenth`,
+      `${stage} of ${count}: ${(large / 1000).toFixed(1)} s, ${(large / small).toFixed(1)} times that of a fifth`,
     );
-    assert.ok(large / small < 30, `${stage} must not be quadratic`);
+    assert.ok(large / small < 15, `${stage} must not be quadratic`);
   }
   console.log(`$sort of 2 GB: ${((await sortMs(db, 2_000_000)) / 1000).toFixed(1)} s`);
   await client.close();

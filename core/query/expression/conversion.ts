@@ -206,6 +206,9 @@ function timestampPart(part: "t" | "i"): Operator {
   });
 }
 
+/** The names of the types, by their numbers. MinKey and MaxKey are not among these. */
+const NUMBERED_TYPES = Object.keys(BsonType).slice(0, BsonType.decimal + 1);
+
 export const CONVERSION_OPERATORS: OperatorTable = {
   $convert: compileConvert,
   $toInt: { ...shorthand("int"), lower: inEngine("toNumber", 1, BsonType.int) },
@@ -219,7 +222,10 @@ export const CONVERSION_OPERATORS: OperatorTable = {
   $toUUID: shorthand("binData", "uuid", Binary.SUBTYPE_UUID),
   $toArray: shorthand("array"),
   $toObject: shorthand("object"),
-  $type: inspecting(typeName),
+  $type: {
+    ...inspecting(typeName),
+    lower: ([value], constant) => ({ operator: "typeName", operands: [value, constant(NUMBERED_TYPES)] }),
+  },
   $isArray: inspecting((value) => typeOf(value) === BsonType.array),
   $isNumber: unary(isNumeric),
   $subtype: unaryOrNull((value) =>

@@ -172,6 +172,7 @@ class Cases {
     const inner = () => this.text(depth - 1);
     return random.pick([
       () => ({ [random.pick(["$toUpper", "$toLower", "$toString"])]: inner() }),
+      () => ({ $type: this.value() }),
       () => ({ $concat: [inner(), "-", { $toString: random.pick(["$rising", "$long", "$small"]) }] }),
       () => ({ $substrCP: [inner(), random.integer(0, 3), random.integer(0, 4)] }),
       () => ({ [random.pick(["$trim", "$ltrim", "$rtrim"])]: { input: inner() } }),
