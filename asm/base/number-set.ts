@@ -12,14 +12,15 @@ export class NumberSet {
   /** Whether the number is new. */
   add(number: u64): bool {
     if (this.count * 2 >= this.capacity) this.grow();
-    const mask = this.capacity - 1;
-    let index = (((number * 0x9e3779b97f4a7c15) >> 32) as usize) & mask;
-    for (; load<u64>(this.slots + index * 8) != 0; index = (index + 1) & mask) {
-      if (load<u64>(this.slots + index * 8) == number) return false;
-    }
-    store<u64>(this.slots + index * 8, number);
+    const slot = this.slotOf(number);
+    if (load<u64>(slot) != 0) return false;
+    store<u64>(slot, number);
     this.count++;
     return true;
+  }
+
+  has(number: u64): bool {
+    return this.count > 0 && load<u64>(this.slotOf(number)) != 0;
   }
 
   clear(): void {
@@ -32,6 +33,18 @@ export class NumberSet {
   free(): void {
     heap.free(this.slots);
     release(this);
+  }
+
+  /** Returns the address of the slot that has the number, or else of the empty one where it belongs. */
+  @inline
+  private slotOf(number: u64): usize {
+    const mask = this.capacity - 1;
+    let index = (((number * 0x9e3779b97f4a7c15) >> 32) as usize) & mask;
+    for (let held = load<u64>(this.slots + index * 8); held != 0 && held != number; ) {
+      index = (index + 1) & mask;
+      held = load<u64>(this.slots + index * 8);
+    }
+    return this.slots + index * 8;
   }
 
   private grow(): void {

@@ -1,4 +1,4 @@
-// A collection scan on columns, one block at a time. It fills the vectors that it lacks from the documents, those of the
+// A scan on columns, one block at a time. It fills the vectors that it lacks from the documents, those of the
 // sink only for the rows that pass the filter. The rows that the columns cannot settle are handed to the scan as documents,
 // in their place among the others, so the sink sees what it would without columns.
 import { Bytes } from "../base/bytes";
@@ -57,6 +57,8 @@ export class ColumnScan {
   private firstRecordId: u64;
   private block: Block;
   private base: u64;
+  /** A byte for each row of the block, which is not zero for those that the scan is to judge. */
+  private candidates: usize;
   /** The rows of the block that this visit covers, and the next position in their selection. */
   private from: i32;
   private to: i32;
@@ -95,16 +97,15 @@ export class ColumnScan {
 
   /** Returns the work that it has done since it was last asked. */
   takeWork(): i32 {
-    const work = this.reader.work;
-    this.reader.work = 0;
-    return work;
+    return this.reader.takeWork();
   }
 
   /**
    * Begins a visit of the block that has the first record after `lastId`, and does about `work` to fill its vectors. Returns
    * false if columns cannot serve it. With `onlyCounts`, no sure match goes to the sink. With `needsDocuments`, all do.
+   * `marks` is zero, or a mask of the only rows to visit, all of which must be records.
    */
-  open(view: View, lastId: u64, work: i32, matches: i32, onlyCounts: bool, needsDocuments: bool): bool {
+  open(view: View, lastId: u64, marks: usize, work: i32, matches: i32, onlyCounts: bool, needsDocuments: bool): bool {
     const tree = treeOf(view, this.treeId);
     if (this.firstRecordId == 0) {
       this.firstRecordId = this.reader.firstRecordId(view);
@@ -115,6 +116,7 @@ export class ColumnScan {
     const isDense = tree.lastRecordId - this.firstRecordId < tree.count * MOST_IDS_PER_DOCUMENT;
     if (nextId > tree.lastRecordId || !isDense || this.registers > MOST_REGISTERS) return false;
     if (!this.enter(view, tree, nextId, !onlyCounts && !needsDocuments)) return false;
+    this.candidates = marks != 0 ? marks : this.block.live;
     this.span = min(max(max(matches, LEAST_SPAN), this.span * SPAN_GROWTH), BLOCK_ROWS);
     this.to = min(this.to, this.from + this.span);
     reserveRegisters(this.registers);
@@ -168,13 +170,13 @@ export class ColumnScan {
 
   /** Returns how many records the visit has covered. */
   recordCount(): i32 {
-    return countSet(this.block.live, this.from, this.to);
+    return countSet(this.candidates, this.from, this.to);
   }
 
   /** Returns the id of the last of them, of which there must be one. */
   lastRecordId(): u64 {
     let row = this.to - 1;
-    while (load<u8>(this.block.live + (row as usize)) == 0) row--;
+    while (load<u8>(this.candidates + (row as usize)) == 0) row--;
     return this.base + (row as u64);
   }
 
@@ -237,14 +239,14 @@ export class ColumnScan {
   /** Selects the rows that may match, and makes sure that the vectors have them. Returns false if there is no room. */
   private select(work: i32): bool {
     const filter = this.filter;
-    const live = this.block.live;
-    if (!this.fill(filter ? this.filterSources : this.sinkSources, live, work)) return false;
-    selected.select(live, this.from, this.to);
+    const candidates = this.candidates;
+    if (!this.fill(filter ? this.filterSources : this.sinkSources, candidates, work)) return false;
+    selected.select(candidates, this.from, this.to);
     if (!filter) return true;
     filter.evaluate(selected, this.end, 0);
     const verdicts = registerAt(0);
     for (let at: usize = 0; at < this.end; at += 16) {
-      v128.store(VERDICTS + at, v128.and(v128.load(verdicts + at), v128.load(live + at)));
+      v128.store(VERDICTS + at, v128.and(v128.load(verdicts + at), v128.load(candidates + at)));
     }
     if (this.gathers && !this.fill(this.sinkSources, VERDICTS, work)) return false;
     selected.select(VERDICTS, this.from, this.to);

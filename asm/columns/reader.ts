@@ -24,7 +24,6 @@ const KEY_ADDRESSES = memory.data(LOOK_AHEAD_RECORDS * 4, 4);
 
 @unmanaged
 export class RecordReader {
-  /** The work that it has done, for its user to take. */
   work: i32;
   private view: View;
   private treeId: u32;
@@ -60,6 +59,14 @@ export class RecordReader {
     this.base = base;
     this.addressVersion = 0;
     this.rewind();
+  }
+
+  /** Returns the work that it has done since it was last asked. */
+  @inline
+  takeWork(): i32 {
+    const work = this.work;
+    this.work = 0;
+    return work;
   }
 
   /** Makes it ready for another selection of the same block. */

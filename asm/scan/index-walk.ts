@@ -8,6 +8,7 @@ import { touchRecordsAhead } from "../collection/look-ahead";
 import { recordIdAt } from "../collection/read";
 import { readRecord } from "../collection/table";
 import { DOCUMENT_LINES, touchLines, touchUpTo } from "../tree/touch";
+import { Bitmap } from "./bitmap";
 import { DistinctScan } from "./distinct-scan";
 import { FieldBounds } from "./field-bounds";
 import { KeyFields } from "./key-fields";
@@ -16,7 +17,7 @@ import { NO, Test, YES } from "./predicate";
 import { emitSortKey } from "./results";
 import { KeyPlace, Segment } from "./segment";
 import { Walk } from "./walk";
-import { BYTES_PER_WORK, WORK_PER_LEAP, WORK_PER_LOOKUP } from "./work";
+import { BYTES_PER_WORK, MARKS_PER_WORK, WORK_PER_LEAP, WORK_PER_LOOKUP } from "./work";
 
 const LOOK_AHEAD_AFTER_DOCUMENTS = 3;
 /** Looking ahead touches this much of each document. */
@@ -47,6 +48,11 @@ export class IndexWalk {
     return walk;
   }
 
+  /** Whether it reads the record of each entry within its bounds. */
+  get readsEveryRecord(): bool {
+    return !this.covering && !this.indexCondition && !this.distinctScan && this.keysFrom < 0;
+  }
+
   /** Takes the present parameters. */
   bind(): void {
     const indexCondition = this.indexCondition;
@@ -60,6 +66,8 @@ export class IndexWalk {
     const distinctScan = this.distinctScan;
     const onlyCounts = walk.onlyCounts;
     const transferLimit = walk.transferLimit;
+    const bitmap = walk.bitmap;
+    const onlyMarks = bitmap != null && bitmap.isOpen;
     this.readsBeforeLookAhead = LOOK_AHEAD_AFTER_DOCUMENTS;
     for (let hasEntry = segment.enter(cursor, walk.view, walk.resumption), lastSlot = 0; hasEntry; ) {
       // Looking ahead pays only among entries that are mostly read.
@@ -70,6 +78,7 @@ export class IndexWalk {
       let settlesGroup = false;
       if (place == KeyPlace.inGap) walk.keysExamined++;
       else if (onlyCounts) walk.keysExamined += walk.passEntries(segment);
+      else if (onlyMarks) markEntries(walk, segment, bitmap as Bitmap);
       else if (this.keysFrom >= 0) this.listEntry(walk, segment);
       else if (this.visitIndexEntry(walk, segment) && distinctScan) {
         settlesGroup = distinctScan.settlesGroup(cursor.key(), direction, groupEnd);
@@ -79,7 +88,7 @@ export class IndexWalk {
         walk.workLeft -= WORK_PER_LEAP;
         if (walk.mustLeaveWalk(transferLimit)) return walk.pauseAt(target);
         hasEntry = cursor.leap(target, direction);
-      } else if (walk.mustLeaveWalk(transferLimit)) {
+      } else if (walk.mustLeaveWalk(transferLimit) || walk.documentsExamined >= walk.bitmapAfter) {
         return walk.pauseAfterEntry(direction);
       } else {
         // Among orphans, the last entry of a group need not be its last match.
@@ -105,6 +114,7 @@ export class IndexWalk {
     walk.keysExamined++;
     walk.workLeft--;
     if (this.indexCondition && this.failsIndexCondition(walk, segment)) return false;
+    if (walk.bitmap && recordId <= (walk.bitmap as Bitmap).lastReadId) return false;
     if (seen && !seen.add(recordId)) return false;
     if (!walk.shardFilter && (!walk.readsDocuments || (walk.isSkipping && !walk.predicate))) {
       if (!walk.isSkipping) walk.sink.accept(0, recordId);
@@ -153,4 +163,20 @@ export class IndexWalk {
     walk.finder.locate(values);
     return (this.indexCondition as Test).evaluateDocument() == NO;
   }
+}
+
+/** Marks the records of the cursor's entry and of the rest of its run in that leaf. The cursor ends on the last entry. */
+function markEntries(walk: Walk, segment: Segment, bitmap: Bitmap): void {
+  const cursor = walk.cursor;
+  const seen = walk.seen;
+  const count = max(cursor.entriesBefore(segment.edge, segment.direction), 1);
+  for (let i = 0; i < count; i++) {
+    if (i > 0) cursor.slot += segment.direction;
+    const recordId = recordIdAt(cursor, segment.isUnique);
+    if (!seen || !seen.has(recordId)) bitmap.mark(recordId);
+  }
+  walk.keysExamined += count;
+  walk.workLeft -= 1 + count / MARKS_PER_WORK;
+  // The slice ends, so that the scan can go back.
+  if (bitmap.hasLostOrder) walk.workLeft = 0;
 }

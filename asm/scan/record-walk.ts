@@ -80,19 +80,28 @@ export function walkNamedRecords(walk: Walk, segment: Segment): bool {
 
 /** Goes on for as long as columns serve. `walkRecords` does the rest of the slice, and finds the end. */
 export function walkColumns(walk: Walk, columns: ColumnScan): void {
-  const onlyCounts = walk.isSkipping || walk.sink.kind == SinkKind.count;
   let lastId = walk.resumption.length == 0 ? 0 : readRecordId(walk.resumption.start);
   while (!walk.mustPause()) {
-    if (!columns.open(walk.view, lastId, walk.workLeft, walk.matchesLeft, onlyCounts, walk.shardFilter != null)) return;
-    visitBlock(walk, columns);
-    lastId = columns.close(columns.hasNext || walk.matchesLeft <= 0);
-    const count = columns.recordCount();
-    if (count > 0) walk.lastRecordId = columns.lastRecordId() as i64 as f64;
-    walk.documentsExamined += count;
+    lastId = visitOnColumns(walk, columns, lastId, 0);
+    if (lastId == 0) return;
     walk.resumption.length = 0;
     // The zero that follows the id makes the bound just above it.
     writeRecordId(walk.resumption.extend(RECORD_ID_BYTES + 1), lastId);
   }
+}
+
+/** Visits rows of one block after that id. Returns the id of the last one that it covered, or zero if columns cannot serve. */
+export function visitOnColumns(walk: Walk, columns: ColumnScan, afterId: u64, marks: usize): u64 {
+  const onlyCounts = walk.isSkipping || walk.sink.kind == SinkKind.count;
+  const needsDocuments = walk.shardFilter != null;
+  if (!columns.open(walk.view, afterId, marks, walk.workLeft, walk.matchesLeft, onlyCounts, needsDocuments)) return 0;
+  visitBlock(walk, columns);
+  const lastId = columns.close(columns.hasNext || walk.matchesLeft <= 0);
+  const count = columns.recordCount();
+  if (count > 0) walk.lastRecordId = columns.lastRecordId() as i64 as f64;
+  walk.documentsExamined += count;
+  walk.documentsOnColumns += count;
+  return lastId;
 }
 
 function visitBlock(walk: Walk, columns: ColumnScan): void {

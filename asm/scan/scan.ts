@@ -5,6 +5,7 @@ import { NumberSet } from "../base/number-set";
 import { List, lengthOf, Program } from "../base/program";
 import { FieldFinder } from "../bson/fields";
 import { ColumnScan } from "../columns/column-scan";
+import { RecordReader } from "../columns/reader";
 import { input, inputProgram, output } from "../exchange";
 import { Bounds } from "../keys/bounds";
 import { transfers, trimCache } from "../pages/cache";
@@ -12,6 +13,8 @@ import { View } from "../pages/view";
 import { ScanState, SinkKind } from "../shared";
 import { CURSOR_BYTES, Cursor } from "../tree/cursor";
 import { treeOf } from "../tree/tree";
+import { Bitmap } from "./bitmap";
+import { walkBitmap } from "./bitmap-walk";
 import { IndexWalk } from "./index-walk";
 import { readParameters } from "./parameters";
 import { Test } from "./predicate";
@@ -21,6 +24,10 @@ import { orderSegments, Segment } from "./segment";
 import { Sink } from "./sink";
 import { Walk } from "./walk";
 import { takeTestWork, WORK_PER_LOOKUP, WORK_PER_TRANSFER } from "./work";
+
+/** An index scan goes over to a bitmap once it has read this many documents, and one in so many of the collection's. */
+const LEAST_DOCUMENTS_BEFORE_BITMAP = 256;
+const COLLECTION_SHARE_BEFORE_BITMAP = 1024;
 
 @unmanaged
 export class Scan extends Walk {
@@ -35,9 +42,11 @@ export class Scan extends Walk {
   private setWidth: i32;
   private nextSetOffset: usize;
   private setMatches: i32;
-  /** It is made when a collection scan first finds that columns suit it. */
+  /** It is made when the scan first finds that columns suit it. */
   private columns: ColumnScan | null;
-  private documentsOnColumns: f64;
+  /** Reads the records of the bitmap. */
+  private reader: RecordReader | null;
+  private writeCount: f64;
   private groupedRows: f64;
 
   static read(program: Program): Scan {
@@ -58,6 +67,8 @@ export class Scan extends Walk {
     if (program.flag()) scan.predicate = Test.read(program, finder);
     scan.sink = Sink.read(program, finder);
     scan.indexWalk = IndexWalk.read(program, finder);
+    const allowsAnyOrder = program.flag();
+    if (scan.suitsBitmap(allowsAnyOrder)) scan.bitmap = Bitmap.of(program, !allowsAnyOrder);
     return scan;
   }
 
@@ -73,6 +84,8 @@ export class Scan extends Walk {
     this.segmentIndex = 0;
     this.setWidth = 0;
     this.resumption.clear();
+    this.bitmapAfter = Infinity;
+    if (this.bitmap) this.awaitBitmap(this.bitmap as Bitmap);
     if (seen) seen.clear();
     if (this.columns) (this.columns as ColumnScan).restart();
     if (input.length == 0) return;
@@ -85,16 +98,19 @@ export class Scan extends Walk {
     this.sets.clear();
     this.sets.append(input.start, input.length);
     this.setWidth = width;
+    this.bitmapAfter = Infinity;
     this.nextSetOffset = 0;
     this.setMatches = 0;
   }
 
   /**
    * Answers with the number of matches, doubtful ones included. While skipping, the sink gets none of them. For a probe,
-   * `maxMatches` is the limit of each set, toward which doubtful ones do not count.
+   * `maxMatches` is the limit of each set, toward which doubtful ones do not count. `writeCount` is the view's.
    */
-  run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: Bounds | null): i32 {
+  run(maxMatches: i32, work: i32, isSkipping: bool, shardFilter: Bounds | null, writeCount: f64): i32 {
+    const bitmap = this.bitmap;
     clearResults();
+    this.writeCount = writeCount;
     this.shardFilter = shardFilter;
     this.workLeft = work;
     takeTestWork();
@@ -102,7 +118,7 @@ export class Scan extends Walk {
     const matches = this.setWidth > 0 ? this.walkSets(maxMatches) : this.walkSegments(maxMatches);
     if (this.sink.kind == SinkKind.groups) this.foreseeGroups(matches);
     this.noteState();
-    if (this.segmentIndex == this.segments.length) this.state = ScanState.done;
+    if (this.segmentIndex == this.segments.length && !(bitmap && bitmap.isOpen)) this.state = ScanState.done;
     publishResults();
     return matches;
   }
@@ -127,6 +143,7 @@ export class Scan extends Walk {
   free(): void {
     const seen = this.seen;
     if (seen) seen.free();
+    if (this.bitmap) (this.bitmap as Bitmap).close();
     this.sink.free();
     this.program.free();
   }
@@ -146,8 +163,10 @@ export class Scan extends Walk {
   }
 
   private walkSegments(maxMatches: i32): i32 {
+    const bitmap = this.bitmap;
     this.matchesLeft = maxMatches;
-    if (this.suitsColumns()) this.walkColumns();
+    if (bitmap && bitmap.isOpen && (bitmap.hasLostOrder || bitmap.writeCount != this.writeCount)) this.goBack(bitmap);
+    if (this.scansCollection() && this.suitsColumns()) walkColumns(this, this.columnScan());
     while (this.segmentIndex < this.segments.length && !this.mustPause()) {
       const transfersBefore = transfers;
       trimCache();
@@ -156,7 +175,9 @@ export class Scan extends Walk {
         this.resumption.length = 0;
       }
       this.workLeft -= WORK_PER_LOOKUP + ((transfers - transfersBefore) as i32) * WORK_PER_TRANSFER;
+      if (this.documentsExamined >= this.bitmapAfter) this.openBitmap(bitmap as Bitmap);
     }
+    if (bitmap && bitmap.isOpen && this.segmentIndex == this.segments.length) this.readBitmap(bitmap);
     return maxMatches - this.matchesLeft;
   }
 
@@ -179,22 +200,60 @@ export class Scan extends Walk {
     }
   }
 
-  private suitsColumns(): bool {
+  private scansCollection(): bool {
     if (this.segments.length != 1 || this.segmentIndex != 0) return false;
     const segment = this.segments.at(0);
     const isWhole = segment.treeId == this.recordsId && segment.direction > 0 && lengthOf(segment.low) == 0;
-    const readsPaths = this.predicate != null || this.sink.takesDocumentsAsRows;
-    return (
-      isWhole && segment.isOpenEnded && readsPaths && ColumnScan.suits(this.view, this.recordsId, this.finder.pathCount)
-    );
+    return isWhole && segment.isOpenEnded;
   }
 
-  private walkColumns(): void {
-    const examined = this.documentsExamined;
+  private suitsColumns(): bool {
+    const readsPaths = this.predicate != null || this.sink.takesDocumentsAsRows;
+    return readsPaths && ColumnScan.suits(this.view, this.recordsId, this.finder.pathCount);
+  }
+
+  private columnScan(): ColumnScan {
     if (!this.columns)
       this.columns = ColumnScan.of(this.program, this.finder, this.recordsId, this.predicate, this.sink);
-    walkColumns(this, this.columns as ColumnScan);
-    this.documentsOnColumns += this.documentsExamined - examined;
+    return this.columns as ColumnScan;
+  }
+
+  /** Marking goes to the end of the ranges, so it is for the readers that take every match. */
+  private suitsBitmap(allowsAnyOrder: bool): bool {
+    const takesAll = allowsAnyOrder || this.sink.kind == SinkKind.groups || this.sink.kind == SinkKind.top;
+    const readsIndex = this.segments.length > 0 && this.segments.at(0).treeId != this.recordsId;
+    return takesAll && readsIndex && this.readsDocuments && this.indexWalk.readsEveryRecord;
+  }
+
+  private awaitBitmap(bitmap: Bitmap): void {
+    const count = treeOf(this.view, this.recordsId).count as f64;
+    bitmap.close();
+    bitmap.lastReadId = 0;
+    this.bitmapAfter = max<f64>(LEAST_DOCUMENTS_BEFORE_BITMAP, count / COLLECTION_SHARE_BEFORE_BITMAP);
+  }
+
+  private openBitmap(bitmap: Bitmap): void {
+    if (!this.reader) this.reader = RecordReader.of(this.program, this.recordsId, this.finder);
+    const firstId = (this.reader as RecordReader).firstRecordId(this.view);
+    bitmap.open(firstId, treeOf(this.view, this.recordsId).lastRecordId);
+    bitmap.segmentIndex = this.segmentIndex;
+    bitmap.resumption.assign(this.resumption.start, this.resumption.length);
+    bitmap.keysExamined = this.keysExamined;
+    bitmap.writeCount = this.writeCount;
+    this.bitmapAfter = Infinity;
+  }
+
+  private readBitmap(bitmap: Bitmap): void {
+    const columns = this.suitsColumns() ? this.columnScan() : null;
+    if (walkBitmap(this, bitmap, this.reader as RecordReader, columns)) bitmap.close();
+  }
+
+  /** Returns to where the marking began. The walk from there passes over the records that the bitmap has given. */
+  private goBack(bitmap: Bitmap): void {
+    bitmap.close();
+    this.segmentIndex = bitmap.segmentIndex;
+    this.resumption.assign(bitmap.resumption.start, bitmap.resumption.length);
+    this.keysExamined = bitmap.keysExamined;
   }
 
   /** True at the end of the segment. */
@@ -217,8 +276,15 @@ export function addScanSets(scan: Scan, width: i32): void {
   scan.addSets(width);
 }
 
-export function runScan(scan: Scan, maxMatches: i32, work: i32, isSkipping: bool, filter: Bounds | null): i32 {
-  return scan.run(maxMatches, work, isSkipping, filter);
+export function runScan(
+  scan: Scan,
+  maxMatches: i32,
+  work: i32,
+  isSkipping: bool,
+  filter: Bounds | null,
+  writeCount: f64,
+): i32 {
+  return scan.run(maxMatches, work, isSkipping, filter, writeCount);
 }
 
 export function describeColumns(scan: Scan): f64 {

@@ -9,6 +9,7 @@ import { isCacheOverfull, transfers } from "../pages/cache";
 import { View } from "../pages/view";
 import { SinkKind } from "../shared";
 import { Cursor } from "../tree/cursor";
+import { Bitmap } from "./bitmap";
 import { MAYBE, NO, Test, YES } from "./predicate";
 import { Segment } from "./segment";
 import { isOutputFull, Sink } from "./sink";
@@ -31,6 +32,7 @@ export class Walk {
   /** A `ScanState`. */
   state: f64;
 
+  documentsOnColumns: f64;
   view: View;
   recordsId: u32;
   finder: FieldFinder;
@@ -40,6 +42,10 @@ export class Walk {
   readsDocuments: bool;
   /** The records that it has met, if one may be named twice. */
   seen: NumberSet | null;
+  /** Set if an index scan may go over to one. While it is open, the walk over the index only marks records in it. */
+  bitmap: Bitmap | null;
+  /** The walk over the index ends for that when it has examined this many documents. */
+  bitmapAfter: f64;
   cursor: Cursor;
   /** For reading a record by its id. */
   recordCursor: Cursor;

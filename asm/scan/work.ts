@@ -7,6 +7,7 @@ export const WORK_PER_LEAP = 3;
 export const BYTES_PER_WORK = 512;
 /** This many rows of one vector count as one unit. */
 export const ROWS_PER_WORK = 32;
+export const MARKS_PER_WORK = 8;
 /** Going through an array element by element is slower than passing over a document's bytes. */
 const WALKED_BYTES_PER_WORK: usize = 128;
 export const WORK_PER_HOST_CALL = 8;

@@ -87,7 +87,14 @@ export interface EngineExports {
   newScan(): Address;
   startScan(scan: Address, view: Address): void;
   addScanSets(scan: Address, width: number): void;
-  runScan(scan: Address, maxMatches: number, work: number, isSkipping: boolean, shardFilter: Address): number;
+  runScan(
+    scan: Address,
+    maxMatches: number,
+    work: number,
+    isSkipping: boolean,
+    shardFilter: Address,
+    writeCount: number,
+  ): number;
   drainScan(scan: Address): void;
   canFinishGroups(scan: Address): Flag;
   takeGroups(scan: Address, isPartial: boolean): Flag;

@@ -153,6 +153,8 @@ export interface ScanProgram {
   readonly distinctScan?: DistinctScan;
   /** Gives each match, even a doubtful one, a sort key: its index key from the field at this position on. */
   readonly keysFrom?: number;
+  /** Whether all the matches will be taken, and may come in any order. */
+  readonly allowsAnyOrder?: boolean;
 }
 
 /** Lets a scan of one index pass over the rest of a group of entries, once it has found a match in that group. */
@@ -205,6 +207,7 @@ export function describeScan(scan: ScanProgram, writer: ProgramWriter): Buffer {
   });
   optional(writer, scan.distinctScan, (distinct) => writeDistinctScan(writer, distinct));
   writer.integer(scan.keysFrom ?? -1);
+  writer.flag(scan.allowsAnyOrder);
   return writer.finish();
 }
 

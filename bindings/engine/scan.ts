@@ -117,12 +117,12 @@ export class Scan {
   run(maxMatches = MAX_MATCHES, isSkipping = false, work = SLICE_WORK, allocate?: Allocator): Slice {
     const address = this.openAddress();
     const limit = Math.min(maxMatches, MAX_MATCHES);
-    const { engine } = this.view;
+    const { engine, writeCount } = this.view;
     let matches: number;
     this.view.checkReadable();
     engine.judges = this.judges;
     try {
-      matches = engine.exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0);
+      matches = engine.exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0, writeCount);
     } catch (trap) {
       throw engine.explain(trap);
     }

@@ -276,9 +276,11 @@ const PARSE_SPECIFIERS: Readonly<Record<string, Token>> = {
   "%%": literal("%"),
 };
 
+const NOTHING_READ: readonly (number | undefined)[] = FIELDS.map(() => undefined);
+
 class DateReader {
   at = 0;
-  private readonly values = new Array<number | undefined>(FIELDS.length);
+  private readonly values = NOTHING_READ.slice();
 
   constructor(readonly text: string) {
     if (text.length > MAX_DATE_TEXT) this.refuse("it is too long");

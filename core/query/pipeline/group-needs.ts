@@ -1,10 +1,12 @@
 // What a `$group` needs of its input, by which an index can spare it the reading of most documents.
 import type { AccumulatorCall } from "../accumulator/accumulator.ts";
+import { ORDERLESS } from "../accumulator/operators.ts";
 import type { Expression } from "../expression/tree.ts";
 import type { GroupEnds, Needs } from "../plan/needs.ts";
 import type { SortOrder } from "../sort.ts";
 import { stageDependencies } from "./analysis.ts";
-import type { Pipeline, StageOf } from "./stage.ts";
+import type { Pipeline, Stage, StageOf } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
 
 /** The end of its group that an accumulator takes its value from. */
 interface End {
@@ -21,14 +23,22 @@ interface Input {
   readonly isPaged: boolean;
 }
 
-/** Returns undefined unless the stages start with a `$group`. */
-export function needsOf([first]: Pipeline, { isSorted, isPaged }: Input): Needs | undefined {
-  if (first?.kind !== "group") return undefined;
-  const { paths, metadata } = stageDependencies([first]);
+/** Returns undefined unless the stages lead to a `$group`. */
+export function needsOf(stages: Pipeline, { isSorted, isPaged }: Input): Needs | undefined {
+  const group = stages.find((stage) => !takesOneAtATime(stage));
+  if (group?.kind !== "group") return undefined;
+  const ignoresOrder = group.fields.every(({ call }) => ORDERLESS.has(call.operator) || call.operator === "$addToSet");
+  if (group !== stages[0]) return { ignoresOrder };
+  const { paths, metadata } = stageDependencies([group]);
   return {
     paths: paths.has("") || metadata.size > 0 ? undefined : [...paths],
-    ends: isPaged ? undefined : endsOf(first, isSorted),
+    ends: isPaged ? undefined : endsOf(group, isSorted),
+    ignoresOrder,
   };
+}
+
+function takesOneAtATime(stage: Stage): boolean {
+  return stage.kind === "lookup" || definitionOf(stage).distributes === true;
 }
 
 function endsOf({ key, fields }: StageOf<"group">, isSorted: boolean): GroupEnds | undefined {

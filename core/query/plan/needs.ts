@@ -5,6 +5,8 @@ export interface Needs {
   /** The reader looks only at the values of these paths: not at the order of their fields, nor at metadata. */
   readonly paths?: readonly string[];
   readonly ends?: GroupEnds;
+  /** The reader's answer is the same in whatever order the matches come, apart from which of two equal values it shows. */
+  readonly ignoresOrder?: boolean;
 }
 
 /**
@@ -26,9 +28,10 @@ export interface GroupEnds {
   readonly listsValues?: boolean;
 }
 
-export const COUNTING: Needs = { paths: [] };
+export const COUNTING: Needs = { paths: [], ignoresOrder: true };
 
 export function needsOfDistinct(path: string): Needs {
   const paths = [path];
-  return { paths, ends: { keys: paths, takesFirst: true, takesLast: false, needingValues: paths, listsValues: true } };
+  const ends = { keys: paths, takesFirst: true, takesLast: false, needingValues: paths, listsValues: true };
+  return { paths, ends, ignoresOrder: true };
 }

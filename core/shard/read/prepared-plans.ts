@@ -71,6 +71,8 @@ export class PreparedPlan {
   readonly sort: Sort | undefined;
   /** Set if the projection only keeps or drops fields. Any other may read a request's variables or its filter. */
   readonly plainProjection: Projection | undefined;
+  /** Under a collation, the order decides which spelling stands for equal strings. */
+  readonly allowsAnyOrder: boolean;
   /** Set if the generic plan reads an index in the query's order, and the engine can finish each document. */
   pointSink: Sink | undefined;
   /** The key under which the collection remembers that the generic plan won its race, if it had one. */
@@ -88,12 +90,13 @@ export class PreparedPlan {
   private pointScan: Scan | undefined;
 
   constructor(
-    { collation, sort, projection }: LogicalQuery,
+    { collation, sort, projection, skip, limit, needs }: LogicalQuery,
     readonly collection: Collection | undefined,
     private isKept: boolean,
   ) {
     const collator = collatorOf(collation, collection);
     this.collator = collator;
+    this.allowsAnyOrder = needs?.ignoresOrder === true && !sort && !skip && !limit && !collator;
     this.sort = sort && compileSort(sort, { collator });
     this.plainProjection =
       projection && isPlainProjection(projection) ? compileProjection(projection, { collator }) : undefined;
@@ -140,7 +143,7 @@ export class PreparedPlan {
       this.isScanIdle = false;
       return this.scan;
     }
-    const settings: ScanSettings = { collator: this.collator, revisits };
+    const settings: ScanSettings = { collator: this.collator, revisits, allowsAnyOrder: this.allowsAnyOrder };
     const scan = new Scan(view, scanProgram(this.collection as Collection, generic, sink, settings), encoded);
     if (purpose === 0 || !this.isKept) return scan;
     this.dropScan();

@@ -210,11 +210,11 @@ export class Query extends BoundQuery implements OpenRead {
   private openCustomScan(sink: Sink, plan: Plan, after?: RecordKey, revisits?: boolean): Scan {
     const collection = this.collection as Collection;
     const { view } = this.context.dataset;
-    const { collator } = this.prepared;
+    const { collator, allowsAnyOrder } = this.prepared;
     // The few documents that an index finds are not worth compiling patterns for.
     const condition = withPrefilters(this.filter.condition, scansCollection(plan) ? collator : undefined);
     after ??= collection.runtime.startAfter?.(condition, view);
-    const settings = { collator, after, revisits };
+    const settings = { collator, after, revisits, allowsAnyOrder };
     return new Scan(view, scanProgram(collection, accessPathOf(plan, condition), sink, settings));
   }
 

@@ -26,6 +26,7 @@ export interface ScanSettings {
   readonly after?: RecordKey;
   /** Whether the caller changes keys while it reads, so that a record could come again. */
   readonly revisits?: boolean;
+  readonly allowsAnyOrder?: boolean;
 }
 
 /** The engine keeps the top documents of a sort if they are at most this many. */
@@ -64,7 +65,7 @@ export function scanProgram(
   { records }: Collection,
   { plan, segments, isListed, condition }: AccessPath,
   sink: Sink,
-  { collator, after, revisits }: ScanSettings,
+  { collator, after, revisits, allowsAnyOrder }: ScanSettings,
 ): ScanProgram {
   const everyRecord = { tree: records, unique: false, reverse: plan.reverse, low: treeKeyAfter(after), high: AFTER };
   return {
@@ -77,6 +78,7 @@ export function scanProgram(
     sink,
     indexCondition: indexConditionOf(plan, collator),
     distinctScan: distinctScanOf(plan),
+    allowsAnyOrder,
   };
 }
 
