@@ -86,6 +86,9 @@ export enum KeyForm {
   verbatim,
 }
 
+/** The inputs of a computation by the host take at most this, and so does its result. */
+export const MAX_HOST_CALL_BYTES = 16384;
+
 export enum OperandKind {
   path,
   constant,
@@ -95,6 +98,10 @@ export enum OperandKind {
   // From here on, an operator has operands. Up to `cond` it is evaluated for one row at a time, and may make a value.
   object,
   array,
+  /** Its variant is the number of the host's computation. */
+  host,
+  /** Makes the array of an object's fields. */
+  pairs,
   /** The last operand of this and the next three sees variables: the others', or the element, its index and the total. */
   bind,
   map,

@@ -1,12 +1,16 @@
 import { Bytes } from "./bytes";
 import { allocateZeroed, copyBytes, release } from "./memory";
 
+let programCount: u64 = 0;
+
 /**
  * A description that the host wrote (bindings/engine/programs.ts), such as a predicate or a collection's indexes. It is read
  * once, in order, into structures that live as long as it does.
  */
 @unmanaged
 export class Program {
+  /** No other program has had it. */
+  serial: u64 = ++programCount;
   private at: usize = 0;
   private blocks: Bytes = new Bytes();
   private buffers: Bytes = new Bytes();

@@ -14,11 +14,20 @@ import {
   findField,
   firstElement,
   MISSING,
+  NULL,
   nextElement,
   OBJECT,
+  STRING,
   typeOf,
 } from "../bson/walk";
-import { appendArrayElement, beginArrayElement, beginDocument, endDocument } from "../bson/write";
+import {
+  appendArrayElement,
+  appendField,
+  beginArrayElement,
+  beginDocument,
+  beginElement,
+  endDocument,
+} from "../bson/write";
 import { keepExtreme, Sum } from "../groups/totals";
 import { chargeWalk } from "../scan/work";
 import { AccumulatorKind } from "../shared";
@@ -26,6 +35,8 @@ import { AccumulatorKind } from "../shared";
 /** A larger array or object is left to the host, which knows the limits of a value. */
 export const MOST_BUILT_BYTES: usize = 256 << 10;
 
+/** The letters k and v. */
+const PAIR_NAMES = memory.data<u8>([0x6b, 0x76]);
 const element = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 const best = changetype<Scalar>(memory.data(SCALAR_BYTES as i32, 8));
 const sum = changetype<Sum>(memory.data(offsetof<Sum>() as i32, 8));
@@ -63,6 +74,27 @@ function appendFound(out: Bytes, array: usize, names: List<usize>, from: i32): v
     } else if (field != 0) appendArrayElement(out, count++, field);
   }
   endDocument(out, offset);
+}
+
+/** Returns the array of `{ k, v }` for an object's fields, or zero if only the host can make it. */
+export function buildPairs(out: Bytes, object: Scalar): Field {
+  if (object.isNullish) return fieldOf(NULL, 0);
+  if (object.kind != Kind.Boxed || fieldType(object.boxed) != OBJECT) return 0;
+  let count: u32 = 0;
+  beginDocument(out);
+  for (let at = firstElement(fieldValue(object.boxed)); typeOf(at) != MISSING; at = nextElement(at)) {
+    if (out.length + nextElement(at) - at > MOST_BUILT_BYTES) return 0;
+    const nameBytes = elementValue(at) - at - 1;
+    beginArrayElement(out, OBJECT, count++);
+    const pair = beginDocument(out);
+    beginElement(out, STRING, PAIR_NAMES, 1);
+    out.push<u32>(nameBytes as u32);
+    out.append(at + 1, nameBytes);
+    appendField(out, PAIR_NAMES + 1, 1, elementField(at));
+    endDocument(out, pair);
+  }
+  endDocument(out, 0);
+  return fieldOf(ARRAY, out.start);
 }
 
 /** Applies `$sum`, `$avg`, `$min` or `$max` to the elements of an array, or to any other value by itself. */

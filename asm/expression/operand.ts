@@ -18,10 +18,11 @@ import {
   typeOf,
   valueSize,
 } from "../bson/walk";
-import { appendArrayElement, appendField, beginDocument, endDocument } from "../bson/write";
+import { appendArrayElement, appendField, appendItem, beginDocument, endDocument } from "../bson/write";
 import { chargeTest, chargeWalk } from "../scan/work";
 import { OperandKind } from "../shared";
-import { followPath, MOST_BUILT_BYTES } from "./arrays";
+import { buildPairs, followPath, MOST_BUILT_BYTES } from "./arrays";
+import { beginHostCall, finishHostCall } from "./host-call";
 import { apply } from "./operators";
 import { buildText } from "./text";
 import { hasLoopedTooLong, popVariables, pushVariables, variableAt } from "./variables";
@@ -42,6 +43,7 @@ export class Operand {
   path: Path | null;
   /** The result of the last evaluation. */
   value: Scalar;
+  private program: Program;
   private finder: FieldFinder;
   /** The results of the operands. */
   private values: List<Scalar>;
@@ -56,6 +58,7 @@ export class Operand {
     operand.operator = operator;
     operand.variant = program.integer();
     operand.value = changetype<Scalar>(changetype<usize>(operand) + offsetof<Operand>());
+    operand.program = program;
     operand.finder = finder;
     if (operator == OperandKind.path) operand.path = Path.read(program, finder);
     else if (operator == OperandKind.constant) operand.value.setField(fieldOf(operand.variant, program.text()));
@@ -144,6 +147,8 @@ export class Operand {
     let field: Field;
     this.built.length = 0;
     if (operator <= OperandKind.array) field = this.buildContainer(operator == OperandKind.object);
+    else if (operator == OperandKind.host) field = this.callHost();
+    else if (operator == OperandKind.pairs) field = buildPairs(this.built, this.operand(0));
     else {
       for (let i = 0; i < this.operands.length; i++) this.operand(i);
       field = buildText(operator, this.variant, this.built, this.values);
@@ -166,6 +171,16 @@ export class Operand {
     }
     endDocument(out, 0);
     return fieldOf(isObject ? OBJECT : ARRAY, out.start);
+  }
+
+  /** Returns zero if an input is unsure, or too large. */
+  private callHost(): Field {
+    beginHostCall(this.built, this.program.serial, this.variant);
+    for (let i = 0; i < this.operands.length; i++) {
+      if (this.operand(i).kind == Kind.Unsure || !this.hasRoomFor(this.operands.at(i).field())) return 0;
+      appendItem(this.built, this.operands.at(i).field());
+    }
+    return finishHostCall(this.built);
   }
 
   private hasRoomFor(field: Field): bool {

@@ -1,13 +1,16 @@
 // Taking out what a scan's sink has gathered.
 import { Bytes } from "../base/bytes";
 import { output } from "../exchange";
+import { trimHostCalls } from "../expression/host-call";
 import { SinkKind } from "../shared";
 import { clearResults, emitDocument, emitRecordId, publishResults } from "./results";
 import { Scan } from "./scan";
+import { chargeTest, takeTestWork, testWork } from "./work";
 
-/** One call puts out this many bytes of groups, or ranks this many. */
+/** One call puts out this many bytes of groups, or does this much work to rank them. */
 const TAKEN_BYTES: usize = 256 << 10;
-const RANKED_BYTES: usize = 1 << 20;
+const RANKED_WORK = 20_000;
+const RANKED_BYTES_PER_WORK: usize = 64;
 const group = new Bytes();
 
 /** Puts out the top documents, or closes the run of index entries. */
@@ -39,10 +42,13 @@ export function takeGroups(scan: Scan, isPartial: bool): bool {
 export function rankGroups(scan: Scan, ranking: Scan): bool {
   const groups = scan.sink.groups;
   clearResults();
-  for (let bytes: usize = 0; groups.hasNext && bytes < RANKED_BYTES && !ranking.sink.isFull; bytes += group.length) {
+  takeTestWork();
+  trimHostCalls();
+  while (groups.hasNext && testWork < RANKED_WORK && !ranking.sink.isFull) {
     const recordId = groups.next + 1;
     group.clear();
     groups.appendNext(group, false);
+    chargeTest(1 + ((group.length / RANKED_BYTES_PER_WORK) as i32));
     if (!ranking.offer(group.start, recordId)) emitDocument(group.start, recordId);
   }
   ranking.noteState();

@@ -7,6 +7,7 @@ import { FieldFinder } from "../bson/fields";
 import { ColumnScan } from "../columns/column-scan";
 import { RecordReader } from "../columns/reader";
 import { input, inputProgram, output } from "../exchange";
+import { trimHostCalls } from "../expression/host-call";
 import { Bounds } from "../keys/bounds";
 import { transfers, trimCache } from "../pages/cache";
 import { View } from "../pages/view";
@@ -114,6 +115,7 @@ export class Scan extends Walk {
     this.shardFilter = shardFilter;
     this.workLeft = work;
     takeTestWork();
+    trimHostCalls();
     this.isSkipping = isSkipping;
     const matches = this.setWidth > 0 ? this.walkSets(maxMatches) : this.walkSegments(maxMatches);
     if (this.sink.kind == SinkKind.groups) this.foreseeGroups(matches);

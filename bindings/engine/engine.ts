@@ -5,7 +5,7 @@ import type { DiskFile } from "../host/disk.ts";
 import { hasSystemCode } from "../host/system-error.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import { Instance } from "./instance.ts";
-import type { Judge } from "./program-writer.ts";
+import type { Callbacks } from "./program-writer.ts";
 import { Damage, readFailure, StorageError } from "./storage-error.ts";
 
 /** The rest of the 4 GiB that an instance can address is for documents on their way through. */
@@ -39,8 +39,8 @@ export class Engine {
   /** Set by a trap that no file explains. Nothing in the instance can be trusted after one. */
   failure: StorageError | undefined;
   readonly pagesMoved = { read: 0, written: 0 };
-  /** The host tests of the scan that is running. */
-  judges: readonly Judge[] = [];
+  /** Those of the scan that is running. */
+  callbacks: Callbacks = { judges: [], computations: [] };
   private readonly files = new Map<number, PageFile>();
   private nextStoreId = 1;
   private populatedEnd = 0;
@@ -52,6 +52,7 @@ export class Engine {
       readPage: (storeId, number, into) => this.readPage(storeId, number, into),
       writePage: (storeId, number, from) => this.writePage(storeId, number, from),
       judgeValue: (test, type, value) => this.judgeValue(test, type, value),
+      computeValue: (computation, items) => this.computeValue(computation, items),
       reportDamage: (storeId, number) => {
         this.readFault = damage(this.fileOf(storeId).file.path, `page ${number} is not what was written`);
       },
@@ -110,9 +111,17 @@ export class Engine {
 
   private judgeValue(test: number, type: number, value: Address): Verdict {
     try {
-      return Verdict[this.judges[test](this.instance.bytes, type, value >>> 0)];
+      return Verdict[this.callbacks.judges[test](this.instance.bytes, type, value >>> 0)];
     } catch {
       // Nothing may be thrown through the engine. The host meets the same error when it gets the document.
+      return Verdict.maybe;
+    }
+  }
+
+  private computeValue(computation: number, items: Address): Verdict {
+    try {
+      return Verdict[this.callbacks.computations[computation](this.instance.bytes, items >>> 0)];
+    } catch {
       return Verdict.maybe;
     }
   }

@@ -10,6 +10,7 @@ export interface EngineImports {
   readPage(storeId: number, pageNumber: number, into: Address): boolean;
   writePage(storeId: number, pageNumber: number, from: Address): boolean;
   judgeValue(test: number, type: number, value: Address): Verdict;
+  computeValue(computation: number, items: Address): Verdict;
   reportDamage(storeId: number, pageNumber: number): void;
   reportGrowth(end: Address): void;
 }

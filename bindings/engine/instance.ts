@@ -18,6 +18,7 @@ const NO_FILES: EngineImports = {
   readPage: () => false,
   writePage: () => false,
   judgeValue: () => Verdict.maybe,
+  computeValue: () => Verdict.maybe,
   reportDamage: () => undefined,
   reportGrowth: () => undefined,
 };

@@ -12,6 +12,17 @@ export interface KeyField {
 
 /** Tests the BSON value at that place of the engine's memory. It must not call the engine that asks. */
 export type Judge = (bytes: Buffer, type: number, at: number) => keyof typeof Verdict;
+/**
+ * Reads its inputs at that place, each a type's byte and a value, and says "yes" if it has written its result over them in
+ * the same form. It must not call the engine either.
+ */
+export type Computation = (bytes: Buffer, at: number) => keyof typeof Verdict;
+
+/** The host's functions that a program names, by their numbers. */
+export interface Callbacks {
+  readonly judges: Judge[];
+  readonly computations: Computation[];
+}
 
 const FIRST_BYTES = 512;
 const ARRAY_INDEX = /^\d+$/;
@@ -19,8 +30,7 @@ const ARRAY_INDEX = /^\d+$/;
 export class ProgramWriter {
   /** The paths that each count as one top-level name, in whose place the engine puts each element of an array. */
   readonly unwound: string[] = [];
-  /** The host tests that the program names, by their numbers. */
-  readonly judges: Judge[] = [];
+  readonly callbacks: Callbacks = { judges: [], computations: [] };
   private bytes = Buffer.allocUnsafe(FIRST_BYTES);
   private length = 0;
   /** The top-level names that the paths start with. They lead the finished program. */

@@ -2,7 +2,7 @@
 // to a character.
 import { AccumulatorKind, Comparison, OperandKind, ProjectionMode, SinkKind, TestKind } from "../../asm/shared.ts";
 import { type KeyFields, type Segment, writeFieldMask, writeKeyFields, writeSegment } from "./index-programs.ts";
-import { type Judge, type KeyField, ProgramWriter } from "./program-writer.ts";
+import { type Computation, type Judge, type KeyField, ProgramWriter } from "./program-writer.ts";
 import type { TreeId } from "./view.ts";
 
 /** A test of the values at a path. Below an "anyObject" or an "anyValue" the path starts at the array's element. */
@@ -42,6 +42,7 @@ export interface Operand {
   readonly operands?: readonly Operand[];
   /** The names of an object's fields, or the path below a variable. */
   readonly names?: readonly string[];
+  readonly compute?: Computation;
 }
 
 export type Test =
@@ -119,6 +120,8 @@ export interface Grouping {
   readonly names: readonly string[];
   readonly takesMissingAsNull: boolean;
   readonly accumulators: readonly Accumulator[];
+  /** Whether it matters which keys come first, as where the host merges several into one. */
+  readonly keepsKeyOrder?: boolean;
 }
 
 export type Sink =
@@ -265,7 +268,7 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
   if ("path" in test) {
     if (isRelative) writer.relativePath(test.path);
     else writer.path(test.path);
-    writer.integer(test.kind === "host" ? writer.judges.push(test.judge) - 1 : numberOf(test));
+    writer.integer(test.kind === "host" ? writer.callbacks.judges.push(test.judge) - 1 : numberOf(test));
     writer.integer(typeMask(test.doubtfulTypes));
     if ("table" in test) optional(writer, test.table, (table) => writer.key(table));
     else optional(writer, "text" in test ? test.text : undefined, (text) => writer.text(text));
@@ -283,14 +286,20 @@ function writeTest(writer: ProgramWriter, test: Test, isRelative: boolean): void
 
 function writeOperand(
   writer: ProgramWriter,
-  { operator, variant = 0, path, bytes, operands = [], names }: Operand,
+  { operator, variant = 0, path, bytes, operands = [], names, compute }: Operand,
 ): void {
   writer.integer(OperandKind[operator]);
-  writer.integer(variant);
+  writer.integer(compute ? numberOfComputation(writer, compute) : variant);
   if (path !== undefined) writer.path(path);
   else if (bytes !== undefined) writer.key(bytes);
   else writer.list(operands, (operand) => writeOperand(writer, operand));
   if (names) writer.list(names, (name) => writer.text(name));
+}
+
+/** An operand that is written out several times keeps its number, by which the engine remembers its results. */
+function numberOfComputation({ callbacks: { computations } }: ProgramWriter, compute: Computation): number {
+  const known = computations.indexOf(compute);
+  return known < 0 ? computations.push(compute) - 1 : known;
 }
 
 function writeSink(writer: ProgramWriter, sink: Sink): void {
@@ -342,8 +351,11 @@ function writePathTree(writer: ProgramWriter, paths: readonly string[][]): void 
 }
 
 /** Whether the result depends on the order of the scan, which also settles the ties of a sort. */
-export function keepsOrder({ accumulators }: Grouping): boolean {
-  return accumulators.some(({ operator }) => AccumulatorKind[operator] >= AccumulatorKind.all);
+export function keepsOrder({
+  accumulators,
+  keepsKeyOrder = false,
+}: Pick<Grouping, "accumulators" | "keepsKeyOrder">): boolean {
+  return keepsKeyOrder || accumulators.some(({ operator }) => AccumulatorKind[operator] >= AccumulatorKind.all);
 }
 
 function writeGrouping(writer: ProgramWriter, grouping: Grouping): void {

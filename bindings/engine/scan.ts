@@ -3,7 +3,7 @@
 import { ScanState } from "../../asm/shared.ts";
 import type { Address, EngineExports } from "./exports.ts";
 import type { Allocator } from "./instance.ts";
-import { type Judge, ProgramWriter } from "./program-writer.ts";
+import { type Callbacks, ProgramWriter } from "./program-writer.ts";
 import { describeScan, type ScanProgram } from "./programs.ts";
 import { nthRecord, type RecordKey } from "./record-key.ts";
 import type { ShardFilter } from "./shard-filter.ts";
@@ -64,7 +64,7 @@ export class Scan {
   /** Hides the documents outside its ranges, from the next slice on. */
   shardFilter: ShardFilter | undefined;
   private address: Address;
-  private readonly judges: readonly Judge[];
+  private readonly callbacks: Callbacks;
 
   /**
    * In place of a program it takes a finished scan of the same store, and runs that one's program again without reading
@@ -78,12 +78,12 @@ export class Scan {
     view.checkReadable();
     if (source instanceof Scan) {
       this.address = source.openAddress();
-      this.judges = source.judges;
+      this.callbacks = source.callbacks;
       source.address = 0;
     } else {
       const writer = new ProgramWriter();
       view.engine.instance.setInput(describeScan(source, writer));
-      this.judges = writer.judges;
+      this.callbacks = writer.callbacks;
       this.address = view.read(newScan);
     }
     this.start(view, parameters);
@@ -120,7 +120,7 @@ export class Scan {
     const { engine, writeCount } = this.view;
     let matches: number;
     this.view.checkReadable();
-    engine.judges = this.judges;
+    engine.callbacks = this.callbacks;
     try {
       matches = engine.exports.runScan(address, limit, work, isSkipping, this.shardFilter?.address ?? 0, writeCount);
     } catch (trap) {
@@ -154,6 +154,7 @@ export class Scan {
   /** Feeds some finished groups to another scan's sink, and takes those that it refuses. */
   rankGroups(ranking: Scan): Slice {
     const [address, target] = [this.openAddress(), ranking.openAddress()];
+    this.view.engine.callbacks = ranking.callbacks;
     this.hasMoreGroups = this.view.read((exports) => exports.rankGroups(address, target)) !== 0;
     ranking.isFull = this.view.engine.instance.floats[(target >>> 3) + STATE] === ScanState.full;
     return this.takeResults(0);

@@ -114,7 +114,8 @@ it("lowers an expression once its variables are folded", () => {
     operator: "compare",
     operands: [{ operator: "datePart" }, { operator: "constant" }],
   });
-  expect(lowerExpression(expression({ $year: { date: "$a", timezone: "$zone" } }))).toBeUndefined();
+  expect(lowerExpression(expression({ $year: { date: "$a", timezone: "$zone" } }))).toMatchObject({ operator: "host" });
+  expect(lowerExpression(expression({ $reverseArray: "$a" }))).toBeUndefined();
 });
 
 it("leaves a large folded constant to the host", () => {

@@ -1,10 +1,11 @@
-// Turns an expression into the engine's operand, if the engine has all of its operators.
+// Turns an expression into the engine's operand, if the engine has its operators or can call the host for them.
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import { BsonWriter } from "../../base/encode.ts";
 import { typeOf, type Value } from "../../base/values.ts";
 import { heapSize } from "../spill/budget.ts";
-import { findOperator } from "./operators.ts";
-import type { Expression } from "./tree.ts";
+import { lowerToHost } from "./host-call.ts";
+import { findOperator, suitsHostCall } from "./operators.ts";
+import type { Expression, OperatorCall } from "./tree.ts";
 
 /** Returns the operand for a dotted path, where the empty one is the whole document, if the engine can give it. */
 export type PathResolver = (path: string) => Operand | undefined;
@@ -34,14 +35,28 @@ export function lowerExpression(
       const operands = lowerAll(expression.args, resolve, variables);
       return operands && { operator: "array", operands };
     }
-    case "call": {
-      const { lower } = findOperator(expression.operator);
-      const operands = lower && lowerAll(expression.args, resolve, variables, expression.variables);
-      return operands && lower?.(operands, lowerConstant, expression);
-    }
+    case "call":
+      return lowerCall(expression, resolve, variables);
     default:
       return undefined;
   }
+}
+
+function lowerCall(call: OperatorCall, resolve: PathResolver, variables: readonly string[]): Operand | undefined {
+  const { lower } = findOperator(call.operator);
+  const mayCallHost = suitsHostCall(call.operator);
+  const operands = lower || mayCallHost ? lowerAll(call.args, resolve, variables, call.variables) : undefined;
+  if (!operands) return undefined;
+  return lower?.(operands, lowerConstant, call) ?? (mayCallHost ? lowerToHost(call, operands) : undefined);
+}
+
+export function callsHost({ compute, operands = [] }: Operand): boolean {
+  return compute !== undefined || operands.some(callsHost);
+}
+
+/** Returns the operand for a path below the value of another. */
+export function lowerPathBelow(operand: Operand, path: string): Operand {
+  return { operator: "bind", operands: [operand, { operator: "variable", variant: 0, names: path.split(".") }] };
 }
 
 /** Only the last of the arguments sees the `defined` variables. */

@@ -15,6 +15,7 @@ import {
   compileNamed,
   constant,
   type Evaluator,
+  inEngine,
   namedShape,
   type Operator,
   type OperatorTable,
@@ -157,7 +158,7 @@ function withLazyForm(apply: (value: Value, name: string) => Result, lazyForm: (
 
 export const OBJECT_OPERATORS: OperatorTable = {
   $mergeObjects: { ...variadic(0, Infinity, mergeObjects), generate: generateMerge },
-  $objectToArray: withLazyForm(objectToArray, pairsOfObject),
+  $objectToArray: { ...withLazyForm(objectToArray, pairsOfObject), lower: inEngine("pairs", 1) },
   $arrayToObject: withLazyForm(arrayToObject, objectOfPairs),
   $getField: { parse: parseGetField, compile: compileGetField, generate: generateGetField, defersErrors: true },
   $setField: setField(["field", "input", "value"]),

@@ -19,23 +19,27 @@ import { TRANSCENDENTAL_OPERATORS } from "./transcendental.ts";
 import { VARIABLE_OPERATORS } from "./variables.ts";
 import { VECTOR_OPERATORS } from "./vector.ts";
 
-const OPERATORS: OperatorTable = {
-  ...ACCUMULATING_OPERATORS,
+/** These take numbers, dates and strings, and their results depend on nothing but their arguments and the collation. */
+const ON_SMALL_VALUES: OperatorTable = {
   ...ARITHMETIC_OPERATORS,
-  ...ARRAY_OPERATORS,
   ...CONVERSION_OPERATORS,
   ...DATE_OPERATORS,
+  ...REGEX_OPERATORS,
+  ...STRING_OPERATORS,
+  ...TRANSCENDENTAL_OPERATORS,
+};
+
+const OPERATORS: OperatorTable = {
+  ...ON_SMALL_VALUES,
+  ...ACCUMULATING_OPERATORS,
+  ...ARRAY_OPERATORS,
   ...EXTENDED_JSON_OPERATORS,
   ...HASH_OPERATORS,
   ...LOGIC_OPERATORS,
   ...OBJECT_OPERATORS,
   ...ORDERING_OPERATORS,
-  ...REGEX_OPERATORS,
   ...SET_OPERATORS,
-  ...STRING_OPERATORS,
   ...SYSTEM_OPERATORS,
-  ...TRANSCENDENTAL_OPERATORS,
-
   ...VARIABLE_OPERATORS,
   ...VECTOR_OPERATORS,
 };
@@ -43,4 +47,9 @@ const OPERATORS: OperatorTable = {
 /** The name starts with `$`, so it is never one that an object inherits. */
 export function findOperator(name: string): Operator {
   return OPERATORS[name] ?? fail("InvalidPipelineOperator", `Unrecognized expression '${name}'`);
+}
+
+/** Returns true if it pays for the engine to call the host for the operator. `$dateToParts` is quicker as generated code. */
+export function suitsHostCall(name: string): boolean {
+  return name in ON_SMALL_VALUES && name !== "$dateToParts";
 }

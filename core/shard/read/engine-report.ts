@@ -2,6 +2,7 @@
 import type { Test } from "../../../bindings/engine/programs.ts";
 import type { Scan } from "../../../bindings/engine/scan.ts";
 import { type Doc, doc, integer } from "../../base/values.ts";
+import { callsHost } from "../../query/expression/lower.ts";
 import type { Pipeline } from "../../query/pipeline/stage.ts";
 import type { Pushdown } from "./pipeline-plan.ts";
 import { compilePredicate } from "./predicate.ts";
@@ -21,7 +22,7 @@ export function describeEnginePlan(query: Query, stages: Pipeline = [], pushdown
 /** Returns how much of the filter the engine decides by itself. */
 function shareOf(test: Test): "all" | "part" | "none" {
   if (test.kind === "unknown") return "none";
-  if (test.kind === "host") return "part";
+  if (test.kind === "host" || (test.kind === "expression" && callsHost(test.operand))) return "part";
   const shares = "children" in test ? test.children.map(shareOf) : [];
   if (shares.every((share) => share === "all")) return "all";
   return shares.every((share) => share === "none") ? "none" : "part";

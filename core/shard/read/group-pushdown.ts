@@ -40,6 +40,8 @@ const OPERATORS: Readonly<Record<string, Accumulator["operator"]>> = {
   $bottomN: "last",
 };
 
+const ADDING = new Set(["$sum", "$avg", "$count"]);
+
 /** With a larger step, a count times the step might not be exact. */
 const MAX_STEP = 1000;
 /** The engine keeps a group's first or last few in a sorted list, which suits only a short one. */
@@ -56,16 +58,32 @@ export function pushGroup(
   const names = key.kind === "object" ? key.names : [];
   const parts = key.kind === "object" && names.length > 0 ? key.args : [key];
   const ids = parts.map((_, i) => pathOf(names.length > 0 ? `_id.${names[i]}` : "_id"));
-  const periods = parts.map((part, i) => periodOf(part, front.resolve, ids[i]));
+  const periods = parts.map((part, i) => {
+    const period = periodOf(part, front.resolve, ids[i]);
+    // The rows of merged groups could not be put back in order.
+    return period?.isOneToOne || !keepsOrder({ accumulators }) ? period : undefined;
+  });
   const keys = parts.map((part, i) => periods[i]?.operand ?? lowerValue(part, front));
   if (!keys.every((operand) => operand !== undefined)) return undefined;
   const grouping = { keys, names, takesMissingAsNull: parts.length === 1, accumulators };
   if (!periods.some(Boolean)) return { grouping, needsMerge: false };
   const needsMerge = periods.some((period) => period?.isOneToOne === false);
-  // The rows of merged groups could not be put back in order.
-  if (needsMerge && keepsOrder(grouping)) return undefined;
   const args = periods.map((period, i) => period?.expression ?? ids[i]);
   return { grouping, id: names.length > 0 ? { kind: "object", names, args } : args[0], needsMerge };
+}
+
+/**
+ * Under a collation the engine groups by the bytes of strings, and the host merges the groups that are equal. That is right
+ * for a group that compares nothing but its keys.
+ */
+export function pushCollatedGroup(stage: StageOf<"group">, front: PushedStages): PushedGroup | undefined {
+  const { key, fields } = stage;
+  const read = [...(key.kind === "object" ? key.args : [key]), ...fields.flatMap(({ call }) => call.args)];
+  const onlyReads = read.every(({ kind }) => kind === "path" || kind === "constant");
+  const onlyAdds = fields.every(({ call }) => ADDING.has(call.operator));
+  const isPlain = onlyReads && onlyAdds && !front.isReshaped && !front.rows.condition;
+  const group = isPlain ? pushGroup(stage, front, new Set()) : undefined;
+  return group && { grouping: { ...group.grouping, keepsKeyOrder: true }, needsMerge: true };
 }
 
 function pushAccumulator(

@@ -13,7 +13,7 @@ import { COUNTING } from "../../query/plan/needs.ts";
 import { isPlainProjection } from "../../query/projection/parse.ts";
 import type { LogicalQuery } from "../../query/query.ts";
 import { countedSets, settingStage, sizeOf } from "./counted-sets.ts";
-import { onlyCounts, type PushedGroup, pushGroup } from "./group-pushdown.ts";
+import { onlyCounts, type PushedGroup, pushCollatedGroup, pushGroup } from "./group-pushdown.ts";
 import { type PushedStages, pushSort, pushStages, type RowPlan } from "./pushdown.ts";
 import { MAX_ENGINE_TOP, MAX_SAMPLE_KEYS } from "./scan-program.ts";
 
@@ -98,8 +98,7 @@ export function planPipeline(
     stages,
     paths: outermostPaths(paths),
     fields: topLevelFields(paths),
-    pushdown:
-      length === 0 && stages.length > 0 ? pushDown(stages, engineCompares, sort !== undefined, match) : undefined,
+    pushdown: length === 0 && stages.length > 0 ? pushDown(stages, isCollated, sort !== undefined, match) : undefined,
     unsorted:
       ranked &&
       planPipeline([...(match ? [match] : []), ranked, ...stages.slice(1)], { ...options, id: undefined }, isCollated),
@@ -127,7 +126,13 @@ function isFindProjection(stage: Stage): stage is StageOf<"project"> {
   return stage.kind === "project" && stage.name === "$project" && isPlainProjection(stage.projection);
 }
 
-function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean, match?: Stage): Pushdown | undefined {
+function pushDown(
+  stages: Pipeline,
+  isCollated: boolean,
+  isSorted: boolean,
+  match?: StageOf<"match">,
+): Pushdown | undefined {
+  const engineCompares = !isCollated && !match?.search;
   const front = pushStages(stages);
   const { rows, length } = front;
   const stage = stages.at(length);
@@ -136,7 +141,7 @@ function pushDown(stages: Pipeline, engineCompares: boolean, isSorted: boolean, 
   if (onlyCounts(stage) && rows.unwinds.length === 0 && rows.computed.length === 0) {
     return { kind: "count", stage, later: stages.slice(length + 1) };
   }
-  return engineCompares ? pushGroups(stages, stage, front, match) : undefined;
+  return match?.search ? undefined : pushGroups(stages, stage, front, isCollated, match);
 }
 
 function pushTop(stages: Pipeline, front: PushedStages): TopPushdown | undefined {
@@ -156,11 +161,12 @@ function pushGroups(
   stages: Pipeline,
   stage: StageOf<"group">,
   front: PushedStages,
+  isCollated: boolean,
   match?: Stage,
 ): Pushdown | undefined {
   const isWhole = stage.phase !== "partial";
   const { names, later } = countedSets(stage, stages.slice(front.length + 1));
-  const group = pushGroup(stage, front, names);
+  const group = isCollated ? pushCollatedGroup(stage, front) : pushGroup(stage, front, names);
   if (!group) return undefined;
   const { id } = group;
   const fallback: Pipeline = [...stages.slice(0, front.length), { ...stage, phase: "partial" }];
@@ -174,6 +180,6 @@ function pushGroups(
     fallback,
     doubtfulPaths: outermostPaths(inputPaths(match ? [match, ...fallback] : fallback)),
     merging: isWhole ? [{ ...stage, phase: "merge" }, ...counting] : [],
-    ranking: isWhole && !id && later.length > 0 ? pushRanking(later) : undefined,
+    ranking: isWhole && !id && !group.needsMerge && later.length > 0 ? pushRanking(later) : undefined,
   };
 }

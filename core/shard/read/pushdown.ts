@@ -3,7 +3,13 @@
 
 import type { Operand, Rows, SortOperand, Test, Unwind } from "../../../bindings/engine/programs.ts";
 import { sum } from "../../base/sum.ts";
-import { lowerConstant, lowerExpression, type PathResolver, storedPath } from "../../query/expression/lower.ts";
+import {
+  lowerConstant,
+  lowerExpression,
+  lowerPathBelow,
+  type PathResolver,
+  storedPath,
+} from "../../query/expression/lower.ts";
 import type { Condition } from "../../query/filter/condition.ts";
 import { firstPart } from "../../query/paths.ts";
 import type { Pipeline, StageOf } from "../../query/pipeline/stage.ts";
@@ -118,7 +124,7 @@ function reshape(projection: ProjectionTree, before: PathResolver, computed: Ope
     if (operand && path === name) return operand;
     // Two paths in turn do not go through arrays as one long path does.
     if (operand?.path !== undefined) return { operator: "path", path: operand.path + path.slice(name.length) };
-    if (operand) return undefined;
+    if (operand) return lowerPathBelow(operand, path.slice(name.length + 1));
     const isKept = isUnchanged(name) || fields.some((field) => field.kind === "keep" && isWithin(path, field.path));
     return path !== "" && isKept ? before(path) : undefined;
   };

@@ -78,8 +78,12 @@ export function scanProgram(
     sink,
     indexCondition: indexConditionOf(plan, collator),
     distinctScan: distinctScanOf(plan),
-    allowsAnyOrder,
+    allowsAnyOrder: allowsAnyOrder || hasNoTies(sink),
   };
+}
+
+function hasNoTies(sink: Sink): boolean {
+  return sink.kind === "top" && sink.sort.some(({ operand }) => operand.path === "_id");
 }
 
 function keyFieldsOf({ scans }: Plan, { paths, takesMissingAsNull }: Covering): KeyFields {

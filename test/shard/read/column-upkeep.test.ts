@@ -1,6 +1,6 @@
 // When scans use columns, and that those stay right beside writes, snapshots, transactions and migrations.
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import type { Judge } from "../../../bindings/engine/program-writer.ts";
+import type { Callbacks, Judge } from "../../../bindings/engine/program-writer.ts";
 import { Scan } from "../../../bindings/engine/scan.ts";
 import { type Client, type Collection, type Document, open } from "../../../core/doors/index.ts";
 import { range } from "../../cluster/router/cluster.ts";
@@ -64,7 +64,7 @@ describe("explain", () => {
 
   test("counts what is left to the host", async () => {
     const { items } = await openItems();
-    const match = { color: "red", $expr: { $eq: [{ $toUpper: "$code" }, "CODE 8"] } };
+    const match = { color: "red", $expr: { $setEquals: [["$code"], ["code 8"]] } };
     expect(await explained(items, [{ $match: match }])).toMatchObject({ filter: "part", docsLeftToHost: COUNT / 4 });
   });
 
@@ -235,7 +235,7 @@ describe("the work of a scan", () => {
     const judge = vi.fn<Judge>();
     const { run } = Scan.prototype;
     const spy = vi.spyOn(Scan.prototype, "run").mockImplementation(function (this: Scan, ...args) {
-      const { judges } = this as unknown as { judges: Judge[] };
+      const { judges } = (this as unknown as { callbacks: Callbacks }).callbacks;
       if (judges[0] !== judge) judges[0] = judge.mockImplementation(judges[0]);
       return run.apply(this, args);
     });

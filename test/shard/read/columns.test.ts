@@ -95,6 +95,16 @@ class Cases {
         { $unwind: { path: "$word", preserveNullAndEmptyArrays: random.chance(0.5) } },
         { $group: { _id: random.pick(["$word", "$word.n"]), n: { $sum: 1 }, x: { $last: "$name" } } },
       ],
+      () => [
+        ...match,
+        { $unwind: "$tags" },
+        {
+          $set: {
+            x: random.pick([this.list(1), { $regexFind: { input: "$tags", regex: "r(.)" } }, { $first: "$items" }]),
+          },
+        },
+        { $group: { _id: random.pick(["$x.captures", "$x.n", "$x.k"]), y: { $sum: this.expression(1) } } },
+      ],
       () => [...match, { $set: { small: this.expression(1) } }, this.group()],
       () => [...match, this.group(), { $sort: { x: direction(), low: 1 } }, limit],
       () => [
@@ -157,6 +167,9 @@ class Cases {
       () => ({ [random.pick(["$toInt", "$toLong", "$toDouble"])]: random.pick([inner(), { $toString: "$rising" }]) }),
       () => ({ $let: { vars: { a: inner(), b: "$inner" }, in: { $add: ["$$a", "$$b.price"] } } }),
       () => ({ $reduce: { initialValue: inner(), input: "$items", in: { $max: ["$$value", "$$this.n", "$$IDX"] } } }),
+      () => ({ [random.pick(["$round", "$pow"])]: [inner(), 2] }),
+      () => ({ $indexOfCP: [this.text(depth - 1), "e"] }),
+      () => ({ $convert: { input: this.text(depth - 1), to: "double", onError: inner() } }),
       () => ({ $sqrt: { $abs: inner() } }),
       () => ({ $ifNull: ["$absent", inner(), 5] }),
       () => ({ [random.pick(["$year", "$dayOfWeek", "$hour", "$second"])]: date() }),
@@ -173,6 +186,8 @@ class Cases {
     return random.pick([
       () => ({ [random.pick(["$toUpper", "$toLower", "$toString"])]: inner() }),
       () => ({ $type: this.value() }),
+      () => ({ $replaceAll: { input: inner(), find: "e", replacement: inner() } }),
+      () => ({ $dateToString: { date: "$when", format: "%j %H:%M:%S.%L" } }),
       () => ({ $concat: [inner(), "-", { $toString: random.pick(["$rising", "$long", "$small"]) }] }),
       () => ({ $substrCP: [inner(), random.integer(0, 3), random.integer(0, 4)] }),
       () => ({ [random.pick(["$trim", "$ltrim", "$rtrim"])]: { input: inner() } }),
@@ -187,6 +202,8 @@ class Cases {
     const nested = { $size: { $filter: { input: "$items", as: "other", cond: { $gt: ["$$other.n", "$$this.n"] } } } };
     return random.pick([
       () => this.list(0),
+      () => ({ $objectToArray: random.pick(["$inner", "$absent", { $first: "$items" }]) }),
+      () => ({ $regexFindAll: { input: this.text(0), regex: "(e)|[,ü]" } }),
       () => ({ $split: [this.text(0), ","] }),
       () => ({ $map: { input, in: random.pick(["$$this.n", "$$this.tags.k", nested, ["$$IDX", "$small"]]) } }),
       () => ({ $filter: { input, cond: random.pick(["$$this.n", { $ne: ["$$this", "$word"] }]) } }),

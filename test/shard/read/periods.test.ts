@@ -70,7 +70,7 @@ function keyOf(operator: string, operands: Document): Document {
 }
 
 function inHost(key: Document): Document {
-  return { $reduce: { input: ["$at"], initialValue: null, in: key } };
+  return { $first: { $reverseArray: [[key]] } };
 }
 
 function countBy(key: Document): Promise<Document[]> {
