@@ -1,4 +1,5 @@
 import { Bytes } from "../base/bytes";
+import { Kind, SCALAR_BYTES, Scalar } from "./scalar";
 import { Field, fieldOf, fieldType, fieldValue, valueSize } from "./walk";
 
 /** Returns the offset that `endDocument` needs. */
@@ -55,4 +56,20 @@ export function itemAt(item: usize): Field {
 
 export function nextItem(item: usize): usize {
   return item + 1 + valueSize(load<u8>(item), item + 1);
+}
+
+/** Keeps a value for later, in a form that is quicker than an item. It need not outlast this call. */
+export function saveScalar(out: Bytes, value: Scalar): void {
+  changetype<Scalar>(out.extend(SCALAR_BYTES)).copy(value);
+  if (value.kind == Kind.Boxed) appendValue(out, value.boxed);
+}
+
+/** Returns where the saved value ends. */
+export function restoreScalar(saved: usize, into: Scalar): usize {
+  const end = saved + SCALAR_BYTES;
+  into.copy(changetype<Scalar>(saved));
+  if (into.kind != Kind.Boxed) return end;
+  const type = fieldType(into.boxed);
+  into.setBoxed(fieldOf(type, end));
+  return end + valueSize(type, end);
 }

@@ -7,10 +7,10 @@ import { pairOf, WordMap } from "../base/word-map";
 import { FieldFinder } from "../bson/fields";
 import { Kind } from "../bson/scalar";
 import { Field, fieldOf, fieldType, fieldValue, NULL, OBJECT, valueSize } from "../bson/walk";
-import { appendField, appendItem, beginDocument, endDocument, itemAt } from "../bson/write";
+import { appendField, appendItem, beginDocument, endDocument, itemAt, restoreScalar, saveScalar } from "../bson/write";
 import { Operand } from "../expression/operand";
 import { Share } from "../scan/gatherers";
-import { AccumulatorKind } from "../shared";
+import { AccumulatorKind, OperandKind } from "../shared";
 import { Accumulator, STATE_BYTES } from "./accumulator";
 import { ValueIds } from "./value-ids";
 
@@ -68,6 +68,8 @@ export class Groups {
   count: u32;
   /** By group: how many rows it has, as a u64. */
   rowCounts: Bytes;
+  /** The operands that vary from row to row. It is null if their values are not all that a row adds, as with a sort. */
+  inputs: List<Operand> | null;
   /** The names of the keys in the `_id`. Without any, the one key is the `_id`. */
   private names: List<usize>;
   /** Each group's `_id` as an item, made of the values that were seen first. */
@@ -93,6 +95,7 @@ export class Groups {
     for (let i = 0; i < groups.accumulators.length; i++) {
       groups.accumulators.set(i, Accumulator.read(program, finder, share));
     }
+    groups.inputs = groups.listInputs(program);
     return groups;
   }
 
@@ -135,7 +138,29 @@ export class Groups {
     const accumulators = this.accumulators;
     for (let i = 0; i < accumulators.length; i++) if (!accumulators.at(i).prepare()) return false;
     for (let i = 0; i < keys.length; i++) if (keys.at(i).operand.evaluate().kind == Kind.Unsure) return false;
-    if (!counts) return true;
+    if (counts) this.countIn();
+    return true;
+  }
+
+  /** Keeps the values of the row that was tried last, for `addSaved`. */
+  saveRow(rows: Bytes): void {
+    const inputs = this.inputs as List<Operand>;
+    for (let i = 0; i < inputs.length; i++) saveScalar(rows, inputs.at(i).value);
+  }
+
+  /** Counts in that many saved rows, which need not be evaluated again. */
+  addSaved(rows: Bytes, count: i32): void {
+    const inputs = this.inputs as List<Operand>;
+    for (let row = 0, at = rows.start; row < count; row++) {
+      for (let i = 0; i < inputs.length; i++) at = restoreScalar(at, inputs.at(i).value);
+      this.countIn();
+    }
+  }
+
+  @inline
+  private countIn(): void {
+    const keys = this.keys;
+    const accumulators = this.accumulators;
     let group: u32 = 0;
     for (let i = 0; i < keys.length; i++) {
       const key = keys.at(i);
@@ -145,7 +170,6 @@ export class Groups {
     if (group == this.count) this.open();
     this.countRow(group);
     for (let i = 0; i < accumulators.length; i++) accumulators.at(i).apply(group);
-    return true;
   }
 
   @inline
@@ -196,6 +220,19 @@ export class Groups {
     for (let i = 0; i < this.keys.length; i++) this.keys.at(i).free();
     for (let i = 0; i < this.accumulators.length; i++) this.accumulators.at(i).free();
     this.share.free();
+  }
+
+  private listInputs(program: Program): List<Operand> | null {
+    const keyCount = this.keys.length;
+    const inputs = List.of<Operand>(program, keyCount + this.accumulators.length);
+    let count = 0;
+    for (let i = 0; i < inputs.length; i++) {
+      if (i >= keyCount && this.accumulators.at(i - keyCount).collector) return null;
+      const operand = i < keyCount ? this.keys.at(i).operand : this.accumulators.at(i - keyCount).operand;
+      if (operand.operator != OperandKind.constant) inputs.set(count++, operand);
+    }
+    inputs.length = count;
+    return inputs;
   }
 
   /** If a set was put out only in part, this empties all else of the group, which then comes again. */

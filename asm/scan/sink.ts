@@ -36,6 +36,9 @@ const ROW_BYTES: usize = 128;
 /** The rows of a document cannot pause, and each may walk the document's other arrays. */
 const MOST_UNWOUND_WORK = 1 << 17;
 const key = new Bytes();
+/** The rows of the present document that have been tried. */
+const savedRows = new Bytes();
+let savedCount = 0;
 
 /**
  * Only the parts that its kind needs are set. Groups and the top take rows: a document is one row or, when arrays are
@@ -129,6 +132,11 @@ export class Sink {
     if (this.kind == SinkKind.index) this.run.free();
   }
 
+  @inline
+  private get savesRows(): bool {
+    return this.kind == SinkKind.groups && this.groups.inputs != null;
+  }
+
   private readRows(program: Program, finder: FieldFinder): void {
     this.unwindings = List.of<Unwinding>(program, program.integer());
     for (let i = 0; i < this.unwindings.length; i++) this.unwindings.set(i, Unwinding.read(program, finder));
@@ -139,7 +147,12 @@ export class Sink {
   private acceptUnwound(document: usize, recordId: u64): bool {
     this.copiedBytes = 0;
     this.workLimit = testWork + MOST_UNWOUND_WORK;
-    return this.unwind(0, document, recordId, false) && this.unwind(0, document, recordId, true);
+    savedRows.clear();
+    savedCount = 0;
+    if (!this.unwind(0, document, recordId, false)) return false;
+    if (!this.savesRows) return this.unwind(0, document, recordId, true);
+    this.groups.addSaved(savedRows, savedCount);
+    return true;
   }
 
   /** Takes the rows that the unwindings from that one on make. */
@@ -177,7 +190,7 @@ export class Sink {
     chargeTest(1);
     this.copiedBytes += ROW_BYTES;
     if (isLast) this.copiedBytes += this.kind == SinkKind.top ? documentSize(document) : this.groups.rowBytes();
-    return this.copiedBytes <= MOST_COPIED_BYTES && testWork <= this.workLimit;
+    return this.copiedBytes + savedRows.length <= MOST_COPIED_BYTES && testWork <= this.workLimit;
   }
 
   @inline
@@ -185,8 +198,13 @@ export class Sink {
     const filter = this.rowFilter;
     const verdict = filter ? filter.evaluate(0) : YES;
     if (verdict != YES) return verdict == NO;
-    if (this.kind == SinkKind.groups) return this.groups.add(counts);
-    return this.top.rulesOut() || this.offer(document, recordId, counts);
+    if (this.kind == SinkKind.top) return this.top.rulesOut() || this.offer(document, recordId, counts);
+    if (!this.groups.add(counts)) return false;
+    if (!counts && this.savesRows) {
+      this.groups.saveRow(savedRows);
+      savedCount++;
+    }
+    return true;
   }
 
   private offer(document: usize, recordId: u64, counts: bool): bool {
