@@ -272,7 +272,8 @@ describe("the tree", () => {
   it.each<[Plain[], boolean, string | undefined]>([
     [[{ $match: { a: 1 } }, { $count: "n" }], true, "count"],
     [[{ $unwind: "$t" }, { $sortByCount: "$t" }], false, "groups"],
-    [[{ $unwind: "$t" }, { $sortByCount: "$t" }], true, undefined],
+    [[{ $unwind: "$t" }, { $sortByCount: "$t" }], true, "groups"],
+    [[{ $group: { _id: "$t", last: { $max: "$u" } } }], true, undefined],
     [[{ $set: { b: { $add: ["$a", 1] } } }, { $sort: { b: 1 } }, { $limit: 3 }], false, "top"],
     [[{ $unset: "a" }, { $count: "n" }], false, "count"],
     [[{ $limit: 3 }, { $count: "n" }], false, undefined],

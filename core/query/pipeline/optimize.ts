@@ -9,12 +9,14 @@ import { limitPushes } from "./limit-pushes.ts";
 import { type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
+import { sortBeforeWindows } from "./window/rewrite.ts";
 
 const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   distributeOverUnions,
   optimizeSubPipelines,
   moveForward,
   sortWithinFacets,
+  sortBeforeWindows,
   limitSorts,
   limitPushes,
   absorbUnwinds,

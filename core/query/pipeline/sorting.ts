@@ -1,5 +1,5 @@
 // How a stage sorts its input.
-import { BatchMemory } from "../rows/batch-memory.ts";
+import { BatchMemory, reusing } from "../rows/batch-memory.ts";
 import { type RowSource, type Rows, SLICE_BYTES } from "../rows/rows.ts";
 import type { SortKeys } from "../rows/sort-keys.ts";
 import type { Sliced } from "../slicing.ts";
@@ -35,8 +35,5 @@ export function withSorted(
       sorter.close();
     }
   }
-  const allowReuse = (): void => {
-    memory.mayReuse = true;
-  };
-  return Object.assign(new StepSource(run(), input), { allowReuse });
+  return reusing(memory, new StepSource(run(), input));
 }

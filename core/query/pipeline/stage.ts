@@ -48,7 +48,7 @@ export type StageNode = Readonly<
   /** Emits `count` groups of about equal size, each for a range of keys. */
   | { kind: "bucketAuto"; key: Expression; fields: readonly AccumulatorField[]; count: number; granularity?: string }
   /** Emits the documents by partition and in order, each with the results of functions over its neighbours. */
-  | { kind: "window"; partitionBy: Expression; sortBy?: SortOrder; outputs: readonly WindowOutput[] }
+  | ({ kind: "window" } & Windows)
   /** Emits the documents in order, and a new one for each step of the range that none has. */
   | ({ kind: "densify" } & Densify)
   /**
@@ -90,6 +90,14 @@ export interface Clause {
 export interface Buckets {
   readonly boundaries: readonly Expression[];
   readonly fallback?: Expression;
+}
+
+interface Windows {
+  readonly partitionBy: Expression;
+  readonly sortBy?: SortOrder;
+  readonly outputs: readonly WindowOutput[];
+  /** Whether its input comes by partition and in order already. */
+  readonly isSorted?: boolean;
 }
 
 export interface WindowOutput {

@@ -1,5 +1,6 @@
 // The memory into which a source writes its batches.
 import { BsonWriter } from "../../base/encode.ts";
+import type { RowSource } from "./rows.ts";
 
 /** Gives fresh memory for each batch, until the source's reader allows it to give the same (`RowSource.allowReuse`). */
 export class BatchMemory {
@@ -13,4 +14,12 @@ export class BatchMemory {
     this.last.reset().reserve(bytes);
     return this.last;
   }
+}
+
+/** Returns the source, which writes its batches into that memory, with the means for its reader to allow reuse. */
+export function reusing(memory: BatchMemory, source: RowSource): RowSource {
+  const allowReuse = (): void => {
+    memory.mayReuse = true;
+  };
+  return Object.assign(source, { allowReuse });
 }

@@ -9,12 +9,12 @@ import type { RowInputs } from "../../expression/row-inputs.ts";
 import type { DocumentEditor } from "../../projection/editor.ts";
 import { amend, FieldTree } from "../../projection/tree.ts";
 import type { BatchMemory } from "../../rows/batch-memory.ts";
-import { DecodedRows, EncodedRows, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
+import { DecodedRows, EncodedRows, type RowSource, type Rows, RowsBuilder, SLICE_BYTES } from "../../rows/rows.ts";
 import { mapSliced, once, type Sliced } from "../../slicing.ts";
 import { budgetOf, type MemorySettings } from "../../spill/budget.ts";
 import { RowQueue } from "../../spill/row-queue.ts";
 import type { Path } from "../stage.ts";
-import type { StageSteps } from "../steps.ts";
+import { forEachBatch, type StageSteps } from "../steps.ts";
 import type { OverPartition } from "./function.ts";
 import { Partition } from "./partition.ts";
 
@@ -55,17 +55,18 @@ export class WindowRun {
     this.inputBudgetBytes = 2 * budgetOf({ ...settings, allowDiskUse: true });
   }
 
-  *over(sorted: Iterable<Rows>): StageSteps {
+  *over(sorted: RowSource): StageSteps {
     try {
-      for (const rows of sorted) {
-        yield* this.add(rows);
-        for (; this.readyCount > 0; this.readyCount--) yield* this.emit();
-        yield;
-      }
+      yield* forEachBatch(sorted, (rows) => this.take(rows));
       while (this.waiting.size > 0) yield* this.emit();
     } finally {
       this.queue.close();
     }
+  }
+
+  private *take(rows: Rows): StageSteps {
+    yield* this.add(rows);
+    for (; this.readyCount > 0; this.readyCount--) yield* this.emit();
   }
 
   private *add(rows: Rows): Sliced<void> {

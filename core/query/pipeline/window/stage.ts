@@ -9,13 +9,15 @@ import { parseExpression } from "../../expression/parse.ts";
 import { inputOf, mapInput, RowInputs } from "../../expression/row-inputs.ts";
 import { parseFieldPath, pathsOverlap } from "../../paths.ts";
 import { DocumentEditor } from "../../projection/editor.ts";
+import { BatchMemory, reusing } from "../../rows/batch-memory.ts";
 import { ascendingBy, SortKeys } from "../../rows/sort-keys.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
-import { sortedRows, withSorted } from "../sorting.ts";
+import { withSorted } from "../sorting.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
 import type { StageNode, StageOf, WindowOutput } from "../stage.ts";
+import { StepSource } from "../steps.ts";
 import { ANALYTIC_FUNCTIONS } from "./analytic.ts";
 import { parseWindow } from "./bounds.ts";
 import { compileWindowed, QUICK } from "./function.ts";
@@ -61,10 +63,11 @@ function checkPartitionKey(key: Value | undefined): Value | undefined {
   return typeOf(key) === BsonType.array ? fail("TypeMismatch", "$setWindowFields cannot partition by an array") : key;
 }
 
-function compileWindowStage({ partitionBy, sortBy, outputs }: StageOf<"window">, context: QueryContext): Runner {
+function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Runner {
+  const { partitionBy, sortBy, outputs, isSorted } = stage;
   const sort = sortBy && compileSort(sortBy, context);
   const byPartition = ascendingBy(mapInput(inputOf(partitionBy, true), checkPartitionKey));
-  const keys = new SortKeys(sort ? [byPartition, sort] : [byPartition], context);
+  const keys = isSorted ? undefined : new SortKeys(sort ? [byPartition, sort] : [byPartition], context);
   const readers = new Readers(context);
   const areSmall = outputs.every(({ call }) => FUNCTIONS.has(call.operator) || QUICK.has(call.operator));
   const windows: CompiledWindows = {
@@ -72,15 +75,16 @@ function compileWindowStage({ partitionBy, sortBy, outputs }: StageOf<"window">,
       const compile = FUNCTIONS.get(call.operator)?.compile ?? compileWindowed;
       return { path, over: compile(call, { ...context, sort, readers }, window) };
     }),
-    inputs: new RowInputs([...readers.inputs, inputOf(partitionBy)], context),
+    inputs: new RowInputs([...readers.inputs, mapInput(inputOf(partitionBy), checkPartitionKey)], context),
     editor: outputs.reduce((editor, { path }) => editor.set(path), new DocumentEditor("amend")),
     rowsAtOnce: areSmall ? BATCH_DOCUMENTS : LARGE_RESULTS_AT_ONCE,
     collator: context.collator,
   };
-  return (input, environment) =>
-    withSorted(input, keys, environment, (sorter, memory) =>
-      new WindowRun(windows, environment, memory).over(sortedRows(sorter)),
-    );
+  return (input, environment) => {
+    const sorted = keys ? withSorted(input, keys, environment) : input;
+    const memory = new BatchMemory();
+    return reusing(memory, new StepSource(new WindowRun(windows, environment, memory).over(sorted), sorted));
+  };
 }
 
 export const WINDOW: StageDefinition<StageOf<"window">> = {

@@ -1,0 +1,51 @@
+// Takes the sort out of a `$setWindowFields`, so that an index or the shards can do it. Where only the first rows are read,
+// it also limits the input to those that their windows reach.
+import type { Doc } from "../../../base/values.ts";
+import type { SortOrder } from "../../sort.ts";
+import { makeStage } from "../definition.ts";
+import { wholeNumber } from "../options.ts";
+import { demandOf, type Pipeline, type Stage, type StageOf, type WindowOutput } from "../stage.ts";
+import { limitStages } from "../stages/sort.ts";
+
+const LOOKING_BACK = new Set(["$rank", "$denseRank", "$documentNumber", "$locf", "$expMovingAvg"]);
+/** These check every row of a partition before they give a result. */
+const READING_ALL = new Set(["$linearFill", "$minMaxScaler"]);
+
+export function sortBeforeWindows(pipeline: Pipeline): Pipeline {
+  return pipeline.flatMap((stage, at): Pipeline => {
+    const order = stage.kind === "window" && !stage.isSorted ? orderOf(stage) : undefined;
+    if (stage.kind !== "window" || !order) return [stage];
+    const needed = (demandOf(pipeline.slice(at + 1)) ?? Infinity) + Math.max(0, ...stage.outputs.map(rowsAhead));
+    const sort = order.length === 0 || isSortedBy(pipeline[at - 1], order) ? [] : [sortStageOf(order)];
+    return [...sort, ...limitStages(Number.isSafeInteger(needed) ? needed : undefined), { ...stage, isSorted: true }];
+  });
+}
+
+/** Returns undefined if no `$sort` can give the stage's order. */
+function orderOf({ partitionBy, sortBy = [] }: StageOf<"window">): SortOrder | undefined {
+  if (sortBy.some(({ meta }) => meta)) return undefined;
+  if (partitionBy.kind === "constant") return sortBy;
+  if (partitionBy.kind !== "path" || partitionBy.path === "") return undefined;
+  const { path } = partitionBy;
+  return [{ path, descending: false }, ...sortBy.filter((field) => field.path !== path)];
+}
+
+function isSortedBy(stage: Stage | undefined, order: SortOrder): boolean {
+  const given = stage?.kind === "sort" ? stage.order : [];
+  return order.every(
+    ({ path, descending }, at) => given[at]?.path === path && given[at].descending === descending && !given[at].meta,
+  );
+}
+
+function sortStageOf(order: SortOrder): Stage {
+  const spec: Doc = new Map(order.map(({ path, descending }) => [path, descending ? -1 : 1]));
+  return makeStage({ kind: "sort", order }, "$sort", spec);
+}
+
+/** Returns how many rows after its own an output may depend on. */
+function rowsAhead({ call, window }: WindowOutput): number {
+  if (LOOKING_BACK.has(call.operator)) return 0;
+  if (call.operator === "$shift") return wholeNumber(call.options?.get("by")) ?? Infinity;
+  const isCounted = window?.by === "documents" && !READING_ALL.has(call.operator);
+  return (isCounted && window.upper?.kind === "constant" ? wholeNumber(window.upper.value) : undefined) ?? Infinity;
+}
