@@ -81,7 +81,7 @@ export const nestedDocuments = versusMongoDB({
       const $group = { _id: "$customer.address.country", latest: { $first: "$$ROOT" } };
       return count(things.aggregate([{ $sort: { shippedAt: -1 } }, { $group }]));
     },
-    "`$group` with `$stdDevPop`, outside the engine": (things) => {
+    "`$group` with `$stdDevPop`": (things) => {
       const $group = { _id: "$customer.address.country", spread: { $stdDevPop: "$customer.address.floor" } };
       return count(things.aggregate([{ $group }]));
     },
