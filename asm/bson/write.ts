@@ -1,6 +1,6 @@
 import { Bytes } from "../base/bytes";
 import { Kind, SCALAR_BYTES, Scalar } from "./scalar";
-import { Field, fieldOf, fieldType, fieldValue, valueSize } from "./walk";
+import { documentSize, Field, fieldOf, fieldType, fieldValue, valueSize } from "./walk";
 
 /** Returns the offset that `endDocument` needs. */
 export function beginDocument(out: Bytes): usize {
@@ -58,18 +58,23 @@ export function nextItem(item: usize): usize {
   return item + 1 + valueSize(load<u8>(item), item + 1);
 }
 
-/** Keeps a value for later, in a form that is quicker than an item. It need not outlast this call. */
-export function saveScalar(out: Bytes, value: Scalar): void {
+/** Keeps a value for later, in a form that is quicker than an item. Only the document has to outlast this call. */
+export function saveScalar(out: Bytes, value: Scalar, document: usize): void {
   changetype<Scalar>(out.extend(SCALAR_BYTES)).copy(value);
-  if (value.kind == Kind.Boxed) appendValue(out, value.boxed);
+  if (needsCopy(value, document)) appendValue(out, value.boxed);
 }
 
 /** Returns where the saved value ends. */
-export function restoreScalar(saved: usize, into: Scalar): usize {
+export function restoreScalar(saved: usize, into: Scalar, document: usize): usize {
   const end = saved + SCALAR_BYTES;
   into.copy(changetype<Scalar>(saved));
-  if (into.kind != Kind.Boxed) return end;
+  if (!needsCopy(into, document)) return end;
   const type = fieldType(into.boxed);
   into.setBoxed(fieldOf(type, end));
   return end + valueSize(type, end);
+}
+
+/** An address below the document's wraps around to a large offset. */
+function needsCopy(value: Scalar, document: usize): bool {
+  return value.kind == Kind.Boxed && fieldValue(value.boxed) - document >= documentSize(document);
 }

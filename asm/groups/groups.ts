@@ -143,16 +143,16 @@ export class Groups {
   }
 
   /** Keeps the values of the row that was tried last, for `addSaved`. */
-  saveRow(rows: Bytes): void {
+  saveRow(rows: Bytes, document: usize): void {
     const inputs = this.inputs as List<Operand>;
-    for (let i = 0; i < inputs.length; i++) saveScalar(rows, inputs.at(i).value);
+    for (let i = 0; i < inputs.length; i++) saveScalar(rows, inputs.at(i).value, document);
   }
 
-  /** Counts in that many saved rows, which need not be evaluated again. */
-  addSaved(rows: Bytes, count: i32): void {
+  /** Counts in that many saved rows of the document, which need not be evaluated again. */
+  addSaved(rows: Bytes, count: i32, document: usize): void {
     const inputs = this.inputs as List<Operand>;
     for (let row = 0, at = rows.start; row < count; row++) {
-      for (let i = 0; i < inputs.length; i++) at = restoreScalar(at, inputs.at(i).value);
+      for (let i = 0; i < inputs.length; i++) at = restoreScalar(at, inputs.at(i).value, document);
       this.countIn();
     }
   }

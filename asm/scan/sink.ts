@@ -151,7 +151,7 @@ export class Sink {
     savedCount = 0;
     if (!this.unwind(0, document, recordId, false)) return false;
     if (!this.savesRows) return this.unwind(0, document, recordId, true);
-    this.groups.addSaved(savedRows, savedCount);
+    this.groups.addSaved(savedRows, savedCount, document);
     return true;
   }
 
@@ -201,7 +201,7 @@ export class Sink {
     if (this.kind == SinkKind.top) return this.top.rulesOut() || this.offer(document, recordId, counts);
     if (!this.groups.add(counts)) return false;
     if (!counts && this.savesRows) {
-      this.groups.saveRow(savedRows);
+      this.groups.saveRow(savedRows, document);
       savedCount++;
     }
     return true;
