@@ -127,6 +127,9 @@ export enum OperandKind {
   not,
   ifNull,
   size,
+  /** Gives the bytes that an object takes. */
+  objectSize,
+  isArray,
   isIn,
   elementAt,
   mod,

@@ -16,6 +16,7 @@ import {
   INT64,
   MISSING,
   nextElement,
+  OBJECT,
   STRING,
   typeOf,
   UNDEFINED,
@@ -39,6 +40,8 @@ export function apply(operator: OperandKind, variant: u32, out: Scalar, left: Sc
   else if (operator == OperandKind.not) out.setTruth(left.truth < 0 ? -1 : 1 - left.truth);
   else if (operator == OperandKind.ifNull) out.copy(left.isNullish ? right : left);
   else if (operator == OperandKind.size) measure(out, left);
+  else if (operator == OperandKind.objectSize) measureObject(out, left);
+  else if (operator == OperandKind.isArray) out.setTruth(left.kind == Kind.Unsure ? -1 : (isBoxed(left, ARRAY) as i32));
   else if (operator == OperandKind.isIn) search(out, left, right);
   else if (operator == OperandKind.elementAt) pick(out, left, right);
   else if (operator == OperandKind.mod) modulo(out, left, right);
@@ -142,6 +145,11 @@ function elementsOf(array: Scalar): usize {
 function combine(decisive: i32, out: Scalar, left: Scalar, right: Scalar): void {
   const truth = left.truth;
   out.setTruth(truth < 0 || truth == decisive ? truth : right.truth);
+}
+
+function measureObject(out: Scalar, object: Scalar): void {
+  if (isBoxed(object, OBJECT)) out.set(Kind.Int32, documentSize(fieldValue(object.boxed)) as f64);
+  else decline(out, object.isNullish);
 }
 
 function measure(out: Scalar, array: Scalar): void {

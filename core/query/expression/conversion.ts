@@ -226,7 +226,7 @@ export const CONVERSION_OPERATORS: OperatorTable = {
     ...inspecting(typeName),
     lower: ([value], constant) => ({ operator: "typeName", operands: [value, constant(NUMBERED_TYPES)] }),
   },
-  $isArray: inspecting((value) => typeOf(value) === BsonType.array),
+  $isArray: { ...inspecting((value) => typeOf(value) === BsonType.array), lower: inEngine("isArray", 1) },
   $isNumber: unary(isNumeric),
   $subtype: unaryOrNull((value) =>
     value instanceof Binary ? value.sub_type : wrongOperand(10389300, "$subtype's argument", "binData", value),
@@ -236,10 +236,13 @@ export const CONVERSION_OPERATORS: OperatorTable = {
     if (value instanceof Binary) return value.length();
     return wrongOperand(51276, "$binarySize's argument", "a string or binData", value);
   }),
-  $bsonSize: inspecting((value) => {
-    if (hasFields(value)) return encodedSize(value);
-    return isNullish(value) ? null : wrongOperand(31393, "$bsonSize's argument", "an object", decoded(value));
-  }),
+  $bsonSize: {
+    ...inspecting((value) => {
+      if (hasFields(value)) return encodedSize(value);
+      return isNullish(value) ? null : wrongOperand(31393, "$bsonSize's argument", "an object", decoded(value));
+    }),
+    lower: inEngine("objectSize", 1),
+  },
   $tsSecond: timestampPart("t"),
   $tsIncrement: timestampPart("i"),
 };

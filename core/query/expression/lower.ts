@@ -1,27 +1,38 @@
 // Turns an expression into the engine's operand, if the engine has its operators or can call the host for them.
 import type { Operand } from "../../../bindings/engine/programs.ts";
 import { BsonWriter } from "../../base/encode.ts";
+import { sum } from "../../base/sum.ts";
 import { typeOf, type Value } from "../../base/values.ts";
 import { heapSize } from "../spill/budget.ts";
 import { lowerToHost } from "./host-call.ts";
 import { findOperator, suitsHostCall } from "./operators.ts";
-import type { Expression, OperatorCall } from "./tree.ts";
+import { TRANSCENDENTAL_OPERATORS } from "./transcendental.ts";
+import { type Expression, type OperatorCall, subexpressionsOf } from "./tree.ts";
 
 /** Returns the operand for a dotted path, where the empty one is the whole document, if the engine can give it. */
 export type PathResolver = (path: string) => Operand | undefined;
 
 /** The engine may compare or keep a constant for each row of a block, and cannot pause within one. */
 const MAX_CONSTANT_BYTES = 8 * 1024;
+/** The inputs of a longer formula, such as a distance, seldom repeat, so generated code is quicker than calls of the host. */
+const MAX_MATH_CALLS = 2;
 
 /** Like an expression's, such a path gives an array of what it finds in the objects of an array on its way. */
 export const storedPath: PathResolver = (path) => (path === "" ? undefined : { operator: "path", variant: 1, path });
 
-/** The engine compares without a collation, so the caller must have none. `variables` are those in scope, oldest first. */
-export function lowerExpression(
-  expression: Expression,
-  resolve = storedPath,
-  variables: readonly string[] = [],
-): Operand | undefined {
+/** The engine compares without a collation, so the caller must have none. */
+export function lowerExpression(expression: Expression, resolve = storedPath): Operand | undefined {
+  return mathCallsIn(expression) > MAX_MATH_CALLS ? undefined : lowerPart(expression, resolve, []);
+}
+
+/** Counts the transcendental functions for which the engine would call the host. */
+function mathCallsIn(expression: Expression): number {
+  const operator = expression.kind === "call" ? TRANSCENDENTAL_OPERATORS[expression.operator] : undefined;
+  return (operator && !operator.lower ? 1 : 0) + sum(subexpressionsOf(expression).map(mathCallsIn));
+}
+
+/** `variables` are those in scope, oldest first. */
+function lowerPart(expression: Expression, resolve: PathResolver, variables: readonly string[]): Operand | undefined {
   switch (expression.kind) {
     case "path":
       return resolve(expression.path);
@@ -67,7 +78,7 @@ function lowerAll(
   defined: readonly string[] = [],
 ): Operand[] | undefined {
   const operands = args.map((argument, at) =>
-    lowerExpression(argument, resolve, at === args.length - 1 ? [...variables, ...defined] : variables),
+    lowerPart(argument, resolve, at === args.length - 1 ? [...variables, ...defined] : variables),
   );
   return operands.every((operand) => operand !== undefined) ? operands : undefined;
 }

@@ -29,6 +29,9 @@ const ON_SMALL_VALUES: OperatorTable = {
   ...TRANSCENDENTAL_OPERATORS,
 };
 
+/** For these, encoding the result or decoding the argument would cost more than the operator does. */
+const QUICKER_WITHOUT_CALL: ReadonlySet<string> = new Set(["$dateToParts", "$regexFindAll", "$bsonSize", "$isArray"]);
+
 const OPERATORS: OperatorTable = {
   ...ON_SMALL_VALUES,
   ...ACCUMULATING_OPERATORS,
@@ -49,7 +52,7 @@ export function findOperator(name: string): Operator {
   return OPERATORS[name] ?? fail("InvalidPipelineOperator", `Unrecognized expression '${name}'`);
 }
 
-/** Returns true if it pays for the engine to call the host for the operator. `$dateToParts` is quicker as generated code. */
+/** Returns true if it pays for the engine to call the host for the operator. */
 export function suitsHostCall(name: string): boolean {
-  return name in ON_SMALL_VALUES && name !== "$dateToParts";
+  return name in ON_SMALL_VALUES && !QUICKER_WITHOUT_CALL.has(name);
 }

@@ -170,6 +170,8 @@ class Cases {
       () => ({ [random.pick(["$round", "$pow"])]: [inner(), 2] }),
       () => ({ $indexOfCP: [this.text(depth - 1), "e"] }),
       () => ({ $convert: { input: this.text(depth - 1), to: "double", onError: inner() } }),
+      () => ({ $bsonSize: random.pick(["$$ROOT", "$inner", "$absent", { $first: "$items" }]) }),
+      () => ({ $cond: [{ $isArray: [this.value()] }, inner(), 3] }),
       () => ({ $sqrt: { $abs: inner() } }),
       () => ({ $ifNull: ["$absent", inner(), 5] }),
       () => ({ [random.pick(["$year", "$dayOfWeek", "$hour", "$second"])]: date() }),

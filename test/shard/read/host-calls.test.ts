@@ -58,6 +58,32 @@ test("the host is asked once about each value, and again by the next request", a
   expect(await engineOf(items, pipeline)).toMatchObject({ columns: ["word"], docsLeftToHost: 0 });
 });
 
+test("a long formula is left to generated code", async () => {
+  const items = await openItems();
+  const short = { $add: [{ $sin: "$_id" }, { $sqrt: { $exp: "$n" } }] };
+  expect(await engineOf(items, countBy(short))).toMatchObject({ stages: ["$group"] });
+  expect((await engineOf(items, countBy({ $cos: short }))).stages ?? []).toEqual([]);
+});
+
+test("the size and the type of a large value need no call", async () => {
+  const items = await openItems();
+  await items.insertOne({ list: range(5000) });
+  const pipeline = countBy({ $cond: [{ $isArray: "$list" }, { $gt: [{ $bsonSize: "$$ROOT" }, 20_000] }, null] });
+  expect(await items.aggregate(pipeline).toArray()).toEqual([
+    { _id: false, n: COUNT },
+    { _id: true, n: 1 },
+  ]);
+  expect(await engineOf(items, pipeline)).toMatchObject({ docsLeftToHost: 0 });
+});
+
+test("a large value of the document is not copied for each unwound row", async () => {
+  const items = await openItems();
+  await items.insertOne({ n: "a".repeat(50_000), list: range(1000) });
+  const pipeline = [{ $unwind: "$list" }, { $group: { _id: null, total: { $sum: "$n" } } }];
+  expect(await items.aggregate(pipeline).toArray()).toEqual([{ _id: null, total: 2 * COUNT }]);
+  expect(await engineOf(items, pipeline)).toMatchObject({ docsLeftToHost: 0 });
+});
+
 test.each(["later", "maybe"])("an unwound row counts once when the host sometimes says %s", async (verdict) => {
   const items = await openItems();
   let calls = 0;
