@@ -74,8 +74,13 @@ function collect(condition: Condition, scopes: readonly Scope[], into: Predicate
     }
   }
   const ownPath = solePath(condition);
-  if (ownPath === undefined) return;
   const outer = scopes.at(-1);
+  if (ownPath === undefined) {
+    // No union of scans is planned inside an element, so the branches share one scan.
+    if (outer && condition.kind === "or")
+      for (const each of sharedChoices(condition.children)) collect(each, scopes, into);
+    return;
+  }
   // Inside an element, a number may be a position in that element, which no key of the joined path reflects.
   if (outer && ownPath.split(".").some(isPosition)) return;
   const path = outer ? `${outer.path}.${ownPath}` : ownPath;
@@ -86,6 +91,13 @@ function collect(condition: Condition, scopes: readonly Scope[], into: Predicate
   } else if (condition.kind === "elemMatchValue") {
     into.push({ path, condition: condition.child, scopes: [...scopes, { path }], onElement: true });
   }
+}
+
+/** Returns, for each path that all the branches test, the choice between their tests of it. */
+function sharedChoices(branches: readonly Condition[]): Condition[] {
+  const tests = branches.map((branch) => new Map(conjunctsOf(branch).map((each) => [solePath(each), each])));
+  const shared = [...(tests[0]?.keys() ?? [])].filter((path) => path && tests.every((each) => each.has(path)));
+  return shared.map((path) => ({ kind: "or", children: tests.map((each) => each.get(path) as Condition) }));
 }
 
 /** Returns the comparisons of a field with a constant that must hold for the expression to be true. */

@@ -48,3 +48,19 @@ test("a filter that is simplified for its request is not paired with its shape",
   };
   expect(await cluster.all({ find: "items", filter })).toEqual([documents[0]]);
 });
+
+test("the branches of an $or in an $elemMatch bound the field that they all test", async () => {
+  const cluster = await Cluster.open({});
+  const lists = range(100).map((_id) => ({
+    _id,
+    list: [
+      { a: _id, b: _id % 2 },
+      { a: -1, b: 1 },
+    ],
+  }));
+  await cluster.run({ insert: "items", documents: lists });
+  await cluster.run({ createIndexes: "items", indexes: [{ key: { "list.a": 1 }, name: "a" }] });
+  const find = { find: "items", filter: { list: { $elemMatch: { $or: [{ a: 3 }, { a: { $gt: 97 }, b: 1 }] } } } };
+  expect(await cluster.all(find)).toEqual([lists[3], lists[99]]);
+  expect((await cluster.run({ explain: find })).executionStats.totalDocsExamined).toBe(3);
+});
