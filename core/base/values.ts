@@ -56,7 +56,11 @@ export class Undefined {
 export class Parameter {
   readonly isParameter = true;
 
-  constructor(readonly index: number) {}
+  constructor(
+    readonly index: number,
+    /** True if a filter compares with it, and each request's value is a document. */
+    readonly isDocument = false,
+  ) {}
 }
 
 /**

@@ -32,6 +32,13 @@ export function positionOf(part: string): number {
   return isPosition(part) ? Number(part) : -1;
 }
 
+/** Cuts the path of a filter or a sort before its first number, which may pick an element, or its first empty part. */
+export function beforePositions(path: string): string {
+  const parts = splitPath(path);
+  const end = parts.findIndex((part, depth) => depth > 0 && (part === "" || isPosition(part)));
+  return end < 0 ? path : parts.slice(0, end).join(".");
+}
+
 /** Splits a path of a sort or a projection, which have stricter rules for names than a filter has. */
 export function parseSpecPath(path: string): string[] {
   if (path === "") fail(40352, "FieldPath cannot be constructed with empty string");

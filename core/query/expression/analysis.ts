@@ -1,5 +1,5 @@
 // What a tree needs from outside itself. Filters, projections, sorts and accumulators report in the same form.
-import { firstPart, positionOf, splitPath } from "../paths.ts";
+import { beforePositions, firstPart } from "../paths.ts";
 import { findOperator } from "./operators.ts";
 import { type Expression, subexpressionsOf } from "./tree.ts";
 
@@ -70,9 +70,8 @@ export function readsDocument(expression: Expression): boolean {
 /** Adds the path of a filter or a sort. It is cut before a number, which may pick an element.
  * With `onlyCounts`, the elements of an array there are not read. */
 export function addQueryPath(path: string, into: Dependencies, onlyCounts = false): void {
-  const parts = splitPath(path);
-  const end = parts.findIndex((part, depth) => depth > 0 && (part === "" || positionOf(part) >= 0));
-  into.paths.add(end >= 0 ? parts.slice(0, end).join(".") : onlyCounts ? `${path}.` : path);
+  const head = beforePositions(path);
+  into.paths.add(onlyCounts && head === path ? `${path}.` : head);
 }
 
 /** Returns the top-level fields of the paths, or undefined if one of them is the whole document. */

@@ -1,4 +1,5 @@
 // The `$geoNear` stage. It is short for a `$match` that a search answers, and a stage that writes the distance.
+
 import { readInt32 } from "../../base/decode.ts";
 import { fail } from "../../base/errors.ts";
 import { type Doc, doc, double, type Numeric, toNumber, type Value } from "../../base/values.ts";
@@ -7,6 +8,7 @@ import { someCondition } from "../filter/analysis.ts";
 import { parseSpecPath } from "../paths.ts";
 import { makeStage, type StageDefinition, stageSpec } from "../pipeline/definition.ts";
 import { Options, requireDoc } from "../pipeline/options.ts";
+import { originBeside } from "../pipeline/origin.ts";
 import { ExpandingRowSource } from "../pipeline/source.ts";
 import type { Path, Stage, StageOf } from "../pipeline/stage.ts";
 import { conditionOf, parseMatch } from "../pipeline/stages/filtering.ts";
@@ -78,7 +80,7 @@ function setting(
 export const NEAR_FIELDS: StageDefinition<StageOf<"nearFields">> = {
   parsers: { $geoNear: parseGeoNear },
   distributes: true,
-  keeps: (stage) => (field) => field !== stage.distancePath?.[0] && field !== stage.locationPath?.[0],
+  originOf: ({ distancePath, locationPath }, path) => originBeside(path, [distancePath, locationPath]),
   isOneToOne: () => true,
   compile({ distancePath, locationPath, multiplier }) {
     const withDistance = setting(distancePath, ({ geoNearDistance = Number.NaN }) =>

@@ -1,9 +1,11 @@
 // A row of the table of stages: all that the parser, the optimizer, the splitter and the compiler know of one kind.
+
 import type { Doc, Value } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
 import type { Dependencies } from "../expression/analysis.ts";
 import type { RowSource } from "../rows/rows.ts";
 import type { PipelineEnvironment } from "./environment.ts";
+import type { Origin } from "./origin.ts";
 import type { Path, Pipeline, Stage, StageLabel, StageNode, StageOf } from "./stage.ts";
 
 /** Returns a stage's node, or the stages that it is short for. `parseInner` parses stages inside it. */
@@ -33,8 +35,8 @@ export interface StageDefinition<S extends Stage = Stage> {
   reads?(stage: S, into: Dependencies): void;
   /** Returns the top-level fields of which nothing passes into the output unread, which may be all of them. */
   replaces?(stage: S): readonly string[] | "all";
-  /** Returns the test for the top-level fields on which a `$match` may as well come before the stage. */
-  keeps?(stage: S): (field: string) => boolean;
+  /** Returns where the values at a path of the output come from, if that is known. The path has no positions. */
+  originOf?(stage: S, path: string): Origin | undefined;
   /** Returns true if it emits one document for each of its input, in order, so that a `$limit` may come before it. */
   isOneToOne?(stage: S): boolean;
   /** Returns the stage's two halves, if it has one for the shards. */

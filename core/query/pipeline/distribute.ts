@@ -37,10 +37,10 @@ export function sortWithinFacets(pipeline: Pipeline): Pipeline {
   const result: Stage[] = [];
   for (const stage of pipeline) {
     const sort = result.at(-1);
-    const takesPart = (facet: Pipeline): boolean => isTotal(facet) || demandOf(facet) !== undefined;
+    const takesPart = (facet: Pipeline): boolean => isTotal(facet[0]) || demandOf(facet) !== undefined;
     if (stage.kind === "facet" && sort?.kind === "sort" && [...stage.facets.values()].every(takesPart)) {
       const sorted = (facet: Pipeline): Pipeline =>
-        isTotal(facet) ? facet : [{ ...sort, limit: demandOf(facet) }, ...facet];
+        isTotal(facet[0]) ? facet : [{ ...sort, limit: demandOf(facet) }, ...facet];
       result[result.length - 1] = withFacets(stage, sorted);
     } else {
       result.push(stage);
@@ -49,9 +49,9 @@ export function sortWithinFacets(pipeline: Pipeline): Pipeline {
   return result;
 }
 
-/** Under a collation, the order would decide how the key of any other group is spelled. */
-function isTotal([first]: Pipeline): boolean {
-  return isOrderlessGroup(first) && first.key.kind === "constant";
+/** Returns true for one group that ignores order. Under a collation, the order decides how any other key is spelled. */
+export function isTotal(stage: Stage | undefined): boolean {
+  return isOrderlessGroup(stage) && stage.key.kind === "constant";
 }
 
 export function withFacets(

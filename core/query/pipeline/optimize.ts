@@ -1,12 +1,11 @@
 // Rewrites that keep a pipeline's answer. Each is a function from tree to tree, and running them again does no harm.
 
-import { conditionDependencies } from "../filter/analysis.ts";
-import { firstPart } from "../paths.ts";
 import { stageDependencies } from "./analysis.ts";
-import { distributeOverUnions, sortWithinFacets } from "./distribute.ts";
+import { distributeOverUnions, isTotal, sortWithinFacets } from "./distribute.ts";
+import { appendMatch, originAt } from "./early-filters.ts";
 import { decorrelate, planForeignReads } from "./join/rewrite.ts";
 import { limitPushes } from "./limit-pushes.ts";
-import { type Clause, demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
+import { demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
 import { sortBeforeWindows } from "./window/rewrite.ts";
@@ -15,6 +14,7 @@ const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   distributeOverUnions,
   optimizeSubPipelines,
   moveForward,
+  dropIdleSorts,
   sortWithinFacets,
   sortBeforeWindows,
   limitSorts,
@@ -22,6 +22,9 @@ const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   absorbUnwinds,
   planForeignReads,
 ];
+
+/** These stages pick documents without looking at them. */
+const PICKING = new Set<Stage["kind"]>(["skip", "limit", "sample"]);
 
 export function optimize(pipeline: Pipeline): Pipeline {
   return REWRITES.reduce((stages, rewrite) => rewrite(stages), pipeline);
@@ -36,7 +39,7 @@ function optimizeSubPipelines(pipeline: Pipeline): Pipeline {
   });
 }
 
-/** Moves filters, skips and limits toward the front, where an index can serve them, and joins adjacent filters. */
+/** Moves filters, pages and samples toward the front, where an index can serve them, and joins adjacent filters. */
 function moveForward(pipeline: Pipeline): Pipeline {
   const result: Stage[] = [];
   // A run of filters is joined in one go, because each join copies all of their clauses.
@@ -60,40 +63,16 @@ function append(stages: Stage[], stage: Stage): void {
 }
 
 function mayPrecede(stage: Stage, before: Stage): boolean {
-  if (stage.kind === "skip" || stage.kind === "limit") return definitionOf(before).isOneToOne?.(before) === true;
-  return stage.kind === "sort" && before.kind === "lookup" && passingTest(before)(stageDependencies([stage]).paths);
+  if (PICKING.has(stage.kind)) return definitionOf(before).isOneToOne?.(before) === true;
+  if (stage.kind !== "sort" || before.kind !== "lookup") return false;
+  return [...stageDependencies([stage]).paths].every((path) => originAt(before, path)?.isExact);
 }
 
-/** Returns the test for whether a reader of some paths sees the same before the stage as after it. */
-function passingTest(stage: Stage): (paths: ReadonlySet<string>) => boolean {
-  const keeps = definitionOf(stage).keeps?.(stage);
-  // A sort changes no document, so every reader may pass it.
-  return (paths) => stage.kind === "sort" || (!!keeps && !paths.has("") && [...paths].map(firstPart).every(keeps));
-}
-
-/** Adds a `$match`, with those of its clauses that the stage before it does not affect in front of that stage. */
-function appendMatch(stages: Stage[], given: StageOf<"match">): void {
-  if (given.clauses.length === 0) return;
-  const last = stages.at(-1);
-  const match = last?.kind === "match" ? matchOf([...last.clauses, ...given.clauses]) : given;
-  if (match !== given) stages.pop();
-  const before = stages.at(-1);
-  const early = new Set(before && clausesThatPass(match, before));
-  if (early.size > 0) {
-    const passed = stages.splice(-1);
-    appendMatch(stages, matchOf([...early]));
-    stages.push(...passed);
-  }
-  const late = match.clauses.filter((clause) => !early.has(clause));
-  if (late.length > 0) stages.push(early.size > 0 ? matchOf(late) : match);
-}
-
-function clausesThatPass({ clauses }: StageOf<"match">, stage: Stage): Clause[] {
-  const passes = passingTest(stage);
-  return clauses.filter(({ condition }) => {
-    const { paths, metadata, isVolatile } = conditionDependencies(condition);
-    return !isVolatile && metadata.size === 0 && passes(paths);
-  });
+/** Leaves out a sort whose order the next stage replaces or ignores. */
+function dropIdleSorts(pipeline: Pipeline): Pipeline {
+  // The sort that a window asks for keeps the order of an earlier one among its ties.
+  const isIdle = (next: Stage | undefined): boolean => next?.name === "$sort" || isTotal(next);
+  return pipeline.filter((stage, at) => stage.kind !== "sort" || !isIdle(pipeline[at + 1]));
 }
 
 /** Tells each sort how much of its output is read, so that it keeps only the top of its input. */

@@ -84,6 +84,8 @@ export type Bindings = ReadonlyMap<string, Expression>;
 export interface Clause {
   readonly condition: Condition;
   readonly spec: Doc;
+  /** A copy of the clause has gone ahead of the stage before it. */
+  readonly isCopied?: boolean;
 }
 
 /** The constants of a `$bucket`. Their order depends on the collation, so they are checked when it is compiled. */

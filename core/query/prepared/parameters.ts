@@ -122,7 +122,7 @@ export function templateOf(text: Doc, rule: ParameterRule): Doc {
   const ofFields = (fields: Doc, outer: ParameterRule): Doc =>
     new Map(Array.from(fields, ([name, field]) => [name, ofValue(field, outer.below(name))]));
   function ofValue(value: Value, own: ParameterRule): Value {
-    if (parameterType(value, own)) return new Parameter(count++);
+    if (parameterType(value, own)) return new Parameter(count++, own.takes === "comparable" && isDoc(value));
     if (Array.isArray(value)) return value.map((item) => ofValue(item, own.below(ITEM)));
     return isDoc(value) ? ofFields(value, own) : value;
   }

@@ -16,7 +16,7 @@ export type Parcel =
   | ["array", Parcel[]]
   | ["map" | "object", [string, Parcel][]]
   | ["value", type: number, bytes: string]
-  | ["parameter", index: number]
+  | ["parameter", index: number, isDocument: boolean]
   | ["scriptsNotLoaded", operator: string]
   | ["error", code: number, message: string, info: Parcel, labels: string[]];
 
@@ -32,7 +32,7 @@ export function pack(thing: unknown, transfers: ArrayBuffer[]): Parcel {
   }
   if (Array.isArray(thing) && !(thing instanceof KeyedArray))
     return ["array", thing.map((item) => pack(item, transfers))];
-  if (thing instanceof Parameter) return ["parameter", thing.index];
+  if (thing instanceof Parameter) return ["parameter", thing.index, thing.isDocument];
   if (thing instanceof ScriptsNotLoaded) return ["scriptsNotLoaded", thing.operator];
   if (thing instanceof Error) {
     const { code, message, info, labels } = toDatabaseError(thing);
@@ -57,7 +57,7 @@ export function unpack(parcel: Parcel): unknown {
     case "value":
       return decodeValue(Buffer.from(parcel[2], "latin1"), parcel[1], 0);
     case "parameter":
-      return new Parameter(parcel[1]);
+      return new Parameter(parcel[1], parcel[2]);
     case "scriptsNotLoaded":
       return new ScriptsNotLoaded(parcel[1]);
     case "error":

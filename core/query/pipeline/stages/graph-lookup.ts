@@ -14,6 +14,7 @@ import { withJoin } from "../join/join.ts";
 import { PathReader, queriedField } from "../join/keys.ts";
 import { JoinLayout } from "../join/output.ts";
 import { Options, parseCollectionName, requireDoc, wholeNumber } from "../options.ts";
+import { originBeside } from "../origin.ts";
 import type { StageNode, StageOf } from "../stage.ts";
 import { StepSource } from "../steps.ts";
 import { parseMatch } from "./filtering.ts";
@@ -61,7 +62,7 @@ export const GRAPH_LOOKUP: StageDefinition<StageOf<"graphLookup">> = {
   reachesOut: true,
   reads: ({ startWith }, into) => dependenciesOf(startWith, into),
   replaces: ({ as }) => wholeField(as),
-  keeps: (stage) => (field) => field !== stage.as[0],
+  originOf: ({ as }, path) => originBeside(path, [as]),
   isOneToOne: () => true,
   compile(stage, context, compileInner) {
     const { collection, paths, probe, pipeline, depthPath } = stage;

@@ -1,4 +1,5 @@
 // `$group`, its two halves, and the stages that are short for one.
+
 import { compareValues, typeRank } from "../../../base/compare.ts";
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
@@ -15,11 +16,13 @@ import { type Dependencies, dependenciesOf } from "../../expression/analysis.ts"
 import { compileExpression } from "../../expression/compile.ts";
 import { formatExpression, parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
+import { splitPath } from "../../paths.ts";
 import { isFlag } from "../../projection/parse.ts";
 import { type PipelineParser, type StageDefinition, stageSpec } from "../definition.ts";
 import { Grouping } from "../group-table.ts";
 import { partialGroups, wholeGroups } from "../grouping.ts";
 import { requireDoc } from "../options.ts";
+import { inexact, originWithin } from "../origin.ts";
 import type { Buckets, Stage, StageNode, StageOf } from "../stage.ts";
 import { StepSource } from "../steps.ts";
 
@@ -94,6 +97,10 @@ export const GROUP: StageDefinition<Group> = {
   parsers: { $group: parseGroup, $count: parseCount, $sortByCount: parseSortByCount },
   reads: groupDependencies,
   replaces: () => "all",
+  originOf({ key }, path) {
+    const [field, ...below] = splitPath(path);
+    return field === "_id" ? inexact(originWithin(key, below)) : undefined;
+  },
   split: (stage) => ({ shardPart: [{ ...stage, phase: "partial" }], mergePart: [{ ...stage, phase: "merge" }] }),
   describe: ({ phase, spec }) => [
     phase === "merge" ? stageSpec("$group", new Map(spec.get("$group") as Doc).set("$doingMerge", true)) : spec,

@@ -1,4 +1,5 @@
 // `$lookup`. The folder join/ has how it is optimized and how it runs.
+
 import { fail } from "../../../base/errors.ts";
 import { lazy } from "../../../base/lazy.ts";
 import type { Doc, Value } from "../../../base/values.ts";
@@ -14,6 +15,7 @@ import { type CompiledLookup, runLookup } from "../join/matcher.ts";
 import { JoinLayout } from "../join/output.ts";
 import { compileTagged } from "../join/tagged-rows.ts";
 import { type CollectionName, Options, parseCollectionName, requireDoc, requireStages } from "../options.ts";
+import { originBeside } from "../origin.ts";
 import type { Bindings, Lookup, StageNode, StageOf } from "../stage.ts";
 import { StepSource } from "../steps.ts";
 
@@ -109,7 +111,7 @@ export const LOOKUP: StageDefinition<StageOf<"lookup">> = {
     else for (const value of stage.on && "values" in stage.on ? stage.on.values : []) dependenciesOf(value, into);
   },
   replaces: ({ as }) => wholeField(as),
-  keeps: (stage) => (field) => field !== stage.as[0] && field !== stage.unwind?.indexPath?.[0],
+  originOf: ({ as, unwind }, path) => originBeside(path, [as, unwind?.indexPath]),
   isOneToOne: ({ unwind }) => !unwind,
   describe: ({ spec, unwind }) => (unwind ? [spec, unwind.spec] : [spec]),
   compile(stage, context, compileInner) {

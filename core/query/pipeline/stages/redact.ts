@@ -26,6 +26,7 @@ export const REDACT: StageDefinition<StageOf<"redact">> = {
   parsers: { $redact: (operand) => ({ kind: "redact", verdict: parseExpression(operand, ["CURRENT"]) }) },
   distributes: true,
   reads: ({ verdict }, into) => dependenciesOf(verdict, into).paths.add(""),
+  originOf: (_stage, path) => ({ path, isExact: false }),
   compile({ verdict }, outer) {
     const variables = new Map([...(outer.variables ?? []), ...Object.entries(VERDICTS)]);
     const current: VariableCell = { value: undefined };

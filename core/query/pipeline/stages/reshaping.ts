@@ -1,4 +1,5 @@
 // Stages that turn each document into one other.
+
 import { fail } from "../../../base/errors.ts";
 import { formatValue } from "../../../base/format.ts";
 import { hasFields } from "../../../base/raw.ts";
@@ -11,7 +12,7 @@ import { generateProgram } from "../../expression/generated/program.ts";
 import type { Result } from "../../expression/operands.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import type { Expression } from "../../expression/tree.ts";
-import { firstPart } from "../../paths.ts";
+import { firstPart, isPathWithin, pathsOverlap, splitPath } from "../../paths.ts";
 import {
   type ProjectionTree,
   parseAddFields,
@@ -24,6 +25,7 @@ import { abandon } from "../../slicing.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
 import { mappingStage } from "../on-bytes.ts";
 import { Options, requireDoc } from "../options.ts";
+import { inexact, type Origin, originBeside, originWithin } from "../origin.ts";
 import type { Stage, StageNode, StageOf } from "../stage.ts";
 
 export function compileReshaping(
@@ -98,13 +100,25 @@ export function unchangedFields({ kind, fields }: ProjectionTree): (field: strin
   return (field) => names.has(field) === includes;
 }
 
+function projectedOrigin({ kind, fields }: ProjectionTree, path: string): Origin | undefined {
+  const holder = fields.find((field) => isPathWithin(path, field.path));
+  if (holder?.kind === "compute") {
+    const target = splitPath(holder.path);
+    const origin = originWithin(holder.expression, splitPath(path).slice(target.length));
+    return target.length === 1 ? origin : inexact(origin);
+  }
+  const isKept = kind === "include" ? holder !== undefined : !fields.some((field) => pathsOverlap(path, field.path));
+  const computed = fields.filter((field) => field.kind === "compute").map((field) => splitPath(field.path));
+  return isKept ? originBeside(path, computed) : undefined;
+}
+
 export const PROJECT: StageDefinition<StageOf<"project">> = {
   ...RESHAPING,
   parsers: { $project: parseProject, $unset: parseUnset, $set: parseSet, $addFields: parseSet },
   reads: ({ projection }, into) => projectionDependencies(projection, into),
   replaces: ({ projection: { kind, fields } }) =>
     kind === "include" ? "all" : fields.flatMap((field) => (field.kind === "compute" ? field.path : [])),
-  keeps: ({ projection }) => unchangedFields(projection),
+  originOf: ({ projection }, path) => projectedOrigin(projection, path),
 };
 
 function parseReplaceRoot(operand: Value): StageNode {

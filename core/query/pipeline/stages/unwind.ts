@@ -22,6 +22,7 @@ import type { EncodedRows } from "../../rows/rows.ts";
 import { type StageDefinition, wholeField } from "../definition.ts";
 import { BytesPass, MAX_REPEATED_BYTES, type Outcome, type PassStarter, preferringBytes } from "../on-bytes.ts";
 import { Options } from "../options.ts";
+import { originBeside } from "../origin.ts";
 import { BATCH_DOCUMENTS, type Expansion } from "../source.ts";
 import type { StageNode, StageOf } from "../stage.ts";
 
@@ -193,7 +194,8 @@ export const UNWIND: StageDefinition<Unwinding> = {
   // The dot asks for the array itself, and for no field of its elements.
   reads: ({ path }, into) => into.paths.add(`${path.join(".")}.`),
   replaces: ({ indexPath }) => wholeField(indexPath),
-  keeps: (stage) => (field) => field !== stage.path[0] && field !== stage.indexPath?.[0],
+  originOf: (stage, path) =>
+    pathsOverlap(path, stage.path.join(".")) ? undefined : originBeside(path, [stage.indexPath]),
   compile: (stage, context) =>
     preferringBytes(
       () => unwindingOnBytes(stage, context),

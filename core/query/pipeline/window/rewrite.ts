@@ -1,9 +1,12 @@
 // Takes the sort out of a `$setWindowFields`, so that an index or the shards can do it. Where only the first rows are read,
 // it also limits the input to those that their windows reach.
+
 import type { Doc } from "../../../base/values.ts";
+import { beforePositions } from "../../paths.ts";
 import type { SortOrder } from "../../sort.ts";
 import { makeStage } from "../definition.ts";
 import { wholeNumber } from "../options.ts";
+import { originBeside } from "../origin.ts";
 import { demandOf, type Pipeline, type Stage, type StageOf, type WindowOutput } from "../stage.ts";
 import { limitStages } from "../stages/sort.ts";
 
@@ -11,7 +14,8 @@ const LOOKING_BACK = new Set(["$rank", "$denseRank", "$documentNumber", "$locf",
 /** These check every row of a partition before they give a result. */
 const READING_ALL = new Set(["$linearFill", "$minMaxScaler"]);
 
-export function sortBeforeWindows(pipeline: Pipeline): Pipeline {
+export function sortBeforeWindows(given: Pipeline): Pipeline {
+  const pipeline = given.filter((stage, at) => stage.kind !== "sort" || !leavesSorted(given[at - 1], stage.order));
   return pipeline.flatMap((stage, at): Pipeline => {
     const order = stage.kind === "window" && !stage.isSorted ? orderOf(stage) : undefined;
     if (stage.kind !== "window" || !order) return [stage];
@@ -31,7 +35,18 @@ function orderOf({ partitionBy, sortBy = [] }: StageOf<"window">): SortOrder | u
 }
 
 function isSortedBy(stage: Stage | undefined, order: SortOrder): boolean {
-  const given = stage?.kind === "sort" ? stage.order : [];
+  return stage?.kind === "sort" && startsWith(stage.order, order);
+}
+
+/** Returns true for a window whose output is in this order. */
+function leavesSorted(stage: Stage | undefined, order: SortOrder): boolean {
+  if (stage?.kind !== "window") return false;
+  const written = stage.outputs.map(({ path }) => path);
+  const isKept = order.every(({ path, meta }) => !meta && originBeside(beforePositions(path), written)?.isExact);
+  return isKept && startsWith(orderOf(stage) ?? [], order);
+}
+
+function startsWith(given: SortOrder, order: SortOrder): boolean {
   return order.every(
     ({ path, descending }, at) => given[at]?.path === path && given[at].descending === descending && !given[at].meta,
   );
@@ -39,7 +54,7 @@ function isSortedBy(stage: Stage | undefined, order: SortOrder): boolean {
 
 function sortStageOf(order: SortOrder): Stage {
   const spec: Doc = new Map(order.map(({ path, descending }) => [path, descending ? -1 : 1]));
-  return makeStage({ kind: "sort", order }, "$sort", spec);
+  return { ...makeStage({ kind: "sort", order }, "$sort", spec), name: "$setWindowFields" };
 }
 
 /** Returns how many rows after its own an output may depend on. */

@@ -1,4 +1,5 @@
 // `$setWindowFields`. The input is sorted and then held one partition at a time. Both spill if need be.
+
 import { fail } from "../../../base/errors.ts";
 import { BsonType, typeOf, type Value } from "../../../base/values.ts";
 import type { AccumulatorCall } from "../../accumulator/accumulator.ts";
@@ -7,6 +8,7 @@ import type { QueryContext } from "../../context.ts";
 import { dependenciesOf } from "../../expression/analysis.ts";
 import { parseExpression } from "../../expression/parse.ts";
 import { inputOf, mapInput, RowInputs } from "../../expression/row-inputs.ts";
+import type { Expression } from "../../expression/tree.ts";
 import { parseFieldPath, pathsOverlap } from "../../paths.ts";
 import { DocumentEditor } from "../../projection/editor.ts";
 import { BatchMemory, reusing } from "../../rows/batch-memory.ts";
@@ -14,6 +16,7 @@ import { ascendingBy, SortKeys } from "../../rows/sort-keys.ts";
 import { compileSort, parseSort, sortDependencies } from "../../sort.ts";
 import { type Runner, type StageDefinition, wholeField } from "../definition.ts";
 import { Options, requireDoc } from "../options.ts";
+import { inexact, originBeside } from "../origin.ts";
 import { withSorted } from "../sorting.ts";
 import { BATCH_DOCUMENTS } from "../source.ts";
 import type { StageNode, StageOf, WindowOutput } from "../stage.ts";
@@ -87,6 +90,14 @@ function compileWindowStage(stage: StageOf<"window">, context: QueryContext): Ru
   };
 }
 
+/** Returns true if all the documents of a partition have equal values at the path. */
+function tellsPartition(partitionBy: Expression, path: string): boolean {
+  if (partitionBy.kind === "path") return partitionBy.path === path;
+  // An object may hold arrays, and a dotted path can make equal ones of different documents.
+  const parts = partitionBy.kind === "object" && !path.includes(".") ? partitionBy.args : [];
+  return parts.some((part) => tellsPartition(part, path));
+}
+
 export const WINDOW: StageDefinition<StageOf<"window">> = {
   parsers: { $setWindowFields: parseSetWindowFields },
   reads({ partitionBy, sortBy = [], outputs }, into) {
@@ -100,5 +111,9 @@ export const WINDOW: StageDefinition<StageOf<"window">> = {
     sortDependencies([...sortBy, ...outputs.flatMap(({ call }) => call.sortBy ?? [])], into);
   },
   replaces: ({ outputs }) => outputs.flatMap(({ path }) => wholeField(path)),
+  originOf({ partitionBy, outputs }, path) {
+    const written = outputs.map((output) => output.path);
+    return tellsPartition(partitionBy, path) ? inexact(originBeside(path, written)) : undefined;
+  },
   compile: compileWindowStage,
 };

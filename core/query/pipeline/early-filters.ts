@@ -1,0 +1,113 @@
+// Takes the clauses of a `$match` toward the front of a pipeline, where an index can serve them.
+//
+// A clause moves before a stage if all its paths have exact origins there, under their names in that stage's input. If
+// the origins are not exact, a copy of the clause may go ahead to drop documents early, while the clause itself stays.
+import { type Doc, isDoc, Parameter, type Value } from "../../base/values.ts";
+import { formatExpression, parseExpression } from "../expression/parse.ts";
+import type { Expression } from "../expression/tree.ts";
+import { conditionDependencies } from "../filter/analysis.ts";
+import type { Condition } from "../filter/condition.ts";
+import { beforePositions } from "../paths.ts";
+import { isComparable } from "../prepared/parameters.ts";
+import type { Origin } from "./origin.ts";
+import type { Clause, Stage, StageOf } from "./stage.ts";
+import { definitionOf } from "./stage-table.ts";
+import { matchOf } from "./stages/filtering.ts";
+
+type Renamer = (path: string) => string;
+
+const LOGICAL = new Set(["$and", "$or", "$nor"]);
+
+/** What becomes of a clause at the stage before it. */
+interface Division {
+  readonly early?: Clause;
+  readonly late?: Clause;
+}
+
+/** Adds a `$match` to an optimized pipeline, with each of its clauses as early as it can go. */
+export function appendMatch(stages: Stage[], given: StageOf<"match">): void {
+  if (given.clauses.length === 0) return;
+  const last = stages.at(-1);
+  const match = last?.kind === "match" ? matchOf([...last.clauses, ...given.clauses]) : given;
+  if (match !== given) stages.pop();
+  const before = stages.at(-1);
+  const divisions = match.clauses.map((clause): Division => (before ? divide(clause, before) : { late: clause }));
+  const early = divisions.flatMap((each) => each.early ?? []);
+  const late = divisions.flatMap((each) => each.late ?? []);
+  if (early.length > 0) {
+    const passed = stages.splice(-1);
+    appendMatch(stages, matchOf(early));
+    stages.push(...passed);
+  }
+  if (late.length > 0) stages.push(early.length > 0 ? matchOf(late) : match);
+}
+
+/** Returns the origin of a path that a filter or a sort reads. The empty path is the whole document, which has none. */
+export function originAt(stage: Stage, path: string): Origin | undefined {
+  if (path === "") return undefined;
+  const head = beforePositions(path);
+  const origin = definitionOf(stage).originOf?.(stage, head);
+  if (!origin || head === path) return origin;
+  // A position counts on an array being just as it was.
+  return origin.isExact ? { path: origin.path + path.slice(head.length), isExact: true } : undefined;
+}
+
+function divide(clause: Clause, stage: Stage): Division {
+  const { paths, metadata, isVolatile } = conditionDependencies(clause.condition);
+  if (isVolatile || metadata.size > 0) return { late: clause };
+  // A sort changes no document, so every reader may pass it.
+  if (stage.kind === "sort") return { early: clause };
+  if (!definitionOf(stage).originOf || (stage.kind === "group" && stage.phase !== "whole")) return { late: clause };
+  const origins = Array.from(paths, (path) => originAt(stage, path));
+  // The text may name a path that parsing has found to be of no account.
+  const rename: Renamer = (path) => originAt(stage, path)?.path ?? path;
+  const keepsNames = [...paths].every((path, at) => origins[at]?.path === path);
+  const atOrigins = (): Clause =>
+    keepsNames
+      ? clause
+      : { condition: renamedCondition(clause.condition, rename), spec: renamedFilter(clause.spec, rename) };
+  if (origins.every((origin) => origin?.isExact)) return { early: atOrigins() };
+  const isCopied = !clause.isCopied && seeksScalars(clause.condition, (path) => originAt(stage, path) !== undefined);
+  return isCopied ? { early: atOrigins(), late: { ...clause, isCopied } } : { late: clause };
+}
+
+/** Returns true if the condition holds just where some scalars are found, and only looks at the paths that are allowed. */
+function seeksScalars(condition: Condition, isAllowed: (path: string) => boolean): boolean {
+  if ("children" in condition) return condition.children.every((child) => seeksScalars(child, isAllowed));
+  if (condition.kind === "compare") return isScalar(condition.value) && isAllowed(condition.path);
+  if (condition.kind !== "in") return false;
+  return condition.patterns.length === 0 && condition.values.every(isScalar) && isAllowed(condition.path);
+}
+
+/** Null is no scalar here, because it also matches what is missing. */
+function isScalar(value: Value): boolean {
+  return value instanceof Parameter ? !value.isDocument : isComparable(value) && !isDoc(value);
+}
+
+function renamedCondition(condition: Condition, rename: Renamer): Condition {
+  if ("path" in condition) return { ...condition, path: rename(condition.path) };
+  if ("children" in condition) {
+    return { ...condition, children: condition.children.map((child) => renamedCondition(child, rename)) };
+  }
+  if (condition.kind === "not") return { ...condition, child: renamedCondition(condition.child, rename) };
+  if (condition.kind !== "expr") return condition;
+  return { ...condition, expression: renamedExpression(condition.expression, rename) };
+}
+
+function renamedExpression(expression: Expression, rename: Renamer): Expression {
+  if (expression.kind === "path") return { ...expression, path: rename(expression.path) };
+  if (!("args" in expression)) return expression;
+  return { ...expression, args: expression.args.map((each) => renamedExpression(each, rename)) };
+}
+
+/** Renames the paths in a filter's text, for `explain`. */
+function renamedFilter(filter: Doc, rename: Renamer): Doc {
+  const entries = Array.from(filter, ([name, operand]): [string, Value] => {
+    if (name === "$expr") return [name, formatExpression(renamedExpression(parseExpression(operand), rename))];
+    if (LOGICAL.has(name)) return [name, (operand as Doc[]).map((each) => renamedFilter(each, rename))];
+    return [name[0] === "$" ? name : rename(name), operand];
+  });
+  const renamed: Doc = new Map(entries);
+  // Two paths may have one origin.
+  return renamed.size === entries.length ? renamed : new Map([["$and", entries.map((entry) => new Map([entry]))]]);
+}
