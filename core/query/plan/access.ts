@@ -119,7 +119,6 @@ export function accessesWithin(
   const { definition } = index;
   const narrowed = rangesOf(bounds);
   const { ranges, depth, pointDepth } = narrowed;
-  const direction = sort ? sortDirection(layout, bounds, sort) : 1;
   const isUnique = definition.unique && pointDepth === bounds.length;
   const isSubset = definition.partial !== undefined || definition.sparse;
   const selectivity = isUnique || ranges.length === 0 ? UNIQUE_LOOKUP : 2 * (depth + pointDepth) + Number(isSubset);
@@ -127,6 +126,9 @@ export function accessesWithin(
     (condition) => !isSettled(condition, bounds) && !holdsThroughout(definition, condition, collator),
   );
   const exact = unsettled.length === 0;
+  // Where a filter is left, a sort of its matches may well be quicker than a walk over the keys of all elements.
+  const sortsArrays = hasPlainKeys && exact && meetsAllElements(layout, bounds);
+  const direction = sort ? sortDirection(layout, bounds, sort, sortsArrays) : 1;
   const mergeInputs =
     hasPlainKeys && sort && direction === 0 && ranges.length > 1
       ? mergeInputsOf(index, layout, bounds, sort)
@@ -203,16 +205,26 @@ function holdsThroughout(definition: IndexDefinition, condition: Condition, coll
   return implies(conjunctsOf(partial.condition), condition, implicationTraits(collator, definition.collator));
 }
 
+/** An array sorts by its least or greatest element, which a scan meets first only if it meets them all. */
+function meetsAllElements({ arrayPaths, sparse }: KeyLayout, bounds: readonly FieldBounds[]): boolean {
+  const isWhole = ({ field, intervals }: FieldBounds): boolean => !intervals && !field.parts.some(isPosition);
+  return !sparse && bounds.every((each) => !hasArrays(each.field, arrayPaths) || isWhole(each));
+}
+
 /** Returns 1 or -1 if a forward or a backward scan gives the sort's order, and otherwise 0. */
-export function sortDirection(layout: KeyLayout, bounds: readonly FieldBounds[], sort: Sort): number {
+export function sortDirection(
+  layout: KeyLayout,
+  bounds: readonly FieldBounds[],
+  sort: Sort,
+  sortsArrays = false,
+): number {
   let direction = 0;
   let next = 0;
   for (const { path, descending, meta } of sort.fields) {
     const position = bounds.findIndex(({ field }) => field.path === path);
     if (meta || position < 0) return 0;
     const { field } = bounds[position];
-    // An array sorts by its least or greatest element, which need not be the one within the bounds.
-    if (field.hashed || hasArrays(field, layout.arrayPaths)) return 0;
+    if (field.hashed || (!sortsArrays && hasArrays(field, layout.arrayPaths))) return 0;
     if (isConstant(bounds[position])) continue;
     if (!layout.sameCollation || position < next || !bounds.slice(next, position).every(isConstant)) return 0;
     const needed = descending === field.descending ? 1 : -1;

@@ -122,7 +122,8 @@ export class PreparedPlan {
     const generic = needsValues(query, collection)
       ? undefined
       : genericPlanOf(choice.plan, query.filter, filter.condition);
-    if (generic && !generic.findsOne && mayUsePartialIndex(collection, filter)) return undefined;
+    if (generic && !generic.findsOne && !readsOnlyResults(choice.plan) && mayUsePartialIndex(collection, filter))
+      return undefined;
     // The engine has no collator to make a parameter's key with.
     const isCollated = this.collator || choice.plan.scans.some(({ index }) => index.definition.collator);
     if (isCollated && generic?.parameterIndexes.some((index) => isCollatable(parameters[index]))) return undefined;
@@ -202,6 +203,11 @@ function needsValues({ returnKey, projection }: LogicalQuery, collection: Collec
   // An index key is shown by finding it among the plan's ranges, and a scan of the oplog starts by the filter's time.
   if (returnKey || (projection && projectionDependencies(projection).metadata.has("indexKey"))) return true;
   return collection.runtime.startAfter !== undefined;
+}
+
+/** Returns true if the plan's index finds just the matches, and in their order, so that no other could do much better. */
+function readsOnlyResults({ scans, exact, sorted }: Plan): boolean {
+  return scans.length > 0 && exact && sorted && scans.every(({ fieldRanges }) => !fieldRanges);
 }
 
 /** Other values may fall within a partial index that these did not, if the filter tests a field of its condition. */

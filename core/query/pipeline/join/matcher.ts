@@ -238,14 +238,14 @@ class Matcher {
     return { ...context, variables, cells: undefined };
   }
 
-  /** Returns true if an index has a field that `rest` compares, such as by a range, after the fields of the key. */
+  /** Returns true if an index has a field by which `rest` narrows its candidates, after the fields of the key. */
   private *hasIndexForFilter(): StageSteps<boolean> {
     const { environment } = this;
     const { collection, shared, on, rest } = this.lookup.stage;
     if (this.isFilterIndexed !== undefined) return this.isFilterIndexed;
-    if (!collection || rest[0]?.kind !== "match" || !shared.every(({ kind }) => kind === "match")) return false;
+    if (!collection || !shared.every(({ kind }) => kind === "match")) return false;
     if (on && "isList" in on && on.isList) return false;
-    const compared = new Set(rest[0].clauses.flatMap(comparedPaths));
+    const compared = new Set(narrowingPaths(rest));
     if (compared.size === 0) return false;
     const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
     const nextField = (index: Doc): string =>
@@ -253,6 +253,12 @@ class Matcher {
     this.isFilterIndexed = count > MAX_FILTERED_DOCUMENTS && indexes.some((index) => compared.has(nextField(index)));
     return this.isFilterIndexed;
   }
+}
+
+/** Returns the fields that the first stage compares, such as by a range, or the one of which it takes the top. */
+function narrowingPaths([first]: Pipeline): string[] {
+  if (first?.kind === "match") return first.clauses.flatMap(comparedPaths);
+  return first?.kind === "sort" && first.limit !== undefined ? [first.order[0].path] : [];
 }
 
 /** Returns the field that the clause compares with something else, if it is one that bounds an index. */
