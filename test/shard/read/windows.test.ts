@@ -1,5 +1,5 @@
 // A window's sort is one that an index, a top-k or the shards can do.
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { type Collection, type Document, open } from "../../../core/doors/index.ts";
 import { range } from "../../cluster/router/cluster.ts";
 
@@ -60,4 +60,15 @@ test("an index gives the order, and is read only as far as the windows reach", a
 test("an array cannot be a partition", async () => {
   const pipeline = [{ $set: { team: ["$team"] } }, windowOf({ $rank: {} }, "$team")];
   await expect(plain.aggregate(pipeline).toArray()).rejects.toMatchObject({ codeName: "TypeMismatch" });
+});
+
+test("a `$merge` that moves documents ahead in the window's index meets each of them once", async () => {
+  const client = await open();
+  onTestFinished(() => client.close());
+  const items = client.db("app").collection("items");
+  await items.insertMany(range(4000).map((_id) => ({ _id, team: _id % 8, at: _id, text: "a".repeat(500) })));
+  await items.createIndex({ team: 1, at: 1 });
+  const moving = [{ $set: { team: { $add: ["$team", 8] } } }, { $match: { team: { $lt: 40 } } }];
+  await items.aggregate([windowOf({ $rank: {} }, "$team"), ...moving, { $merge: "items" }]).toArray();
+  expect(await items.distinct("team")).toEqual(range(8).map((team) => team + 8));
 });

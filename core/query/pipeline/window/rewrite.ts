@@ -15,6 +15,8 @@ const LOOKING_BACK = new Set(["$rank", "$denseRank", "$documentNumber", "$locf",
 const READING_ALL = new Set(["$linearFill", "$minMaxScaler"]);
 
 export function sortBeforeWindows(given: Pipeline): Pipeline {
+  // A `$merge` may move documents ahead in the index that gives the order, which would then give them again without end.
+  if (given.at(-1)?.kind === "merge") return given;
   const pipeline = given.filter((stage, at) => stage.kind !== "sort" || !leavesSorted(given[at - 1], stage.order));
   return pipeline.flatMap((stage, at): Pipeline => {
     const order = stage.kind === "window" && !stage.isSorted ? orderOf(stage) : undefined;
