@@ -127,7 +127,8 @@ export function accessesWithin(
   );
   const exact = unsettled.length === 0;
   // Where a filter is left, a sort of its matches may well be quicker than a walk over the keys of all elements.
-  const sortsArrays = hasPlainKeys && exact && meetsAllElements(layout, bounds);
+  // A scan that passes over groups would take a later element of a document for its first.
+  const sortsArrays = hasPlainKeys && exact && !request.ends && meetsAllElements(layout, bounds);
   const direction = sort ? sortDirection(layout, bounds, sort, sortsArrays) : 1;
   const mergeInputs =
     hasPlainKeys && sort && direction === 0 && ranges.length > 1

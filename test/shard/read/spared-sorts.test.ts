@@ -89,6 +89,15 @@ test.each([undefined, 3])("an index on arrays gives the order of a sort, on %s s
   }
 });
 
+test("the last of a group that is sorted by an array goes by each document's least element", async () => {
+  const items = (await openClient()).db("app").collection("items");
+  await items.insertMany([[0], [0, 2], [0]].map((list, _id) => ({ _id, k: 1, list })));
+  const order = { list: 1, k: 1, _id: 1 };
+  await items.createIndex(order);
+  const pipeline = [{ $sort: order }, { $group: { _id: "$k", last: { $last: "$_id" } } }];
+  expect(await items.aggregate(pipeline).toArray()).toEqual([{ _id: 1, last: 2 }]);
+});
+
 const PARTIAL = { key: { list: 1 }, partialFilterExpression: { kind: "odd" } };
 
 test("a join takes the top of each key from an index, though a partial index tests the key too", async () => {
