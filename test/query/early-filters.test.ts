@@ -28,7 +28,7 @@ describe("an index serves a filter", () => {
     [{ $lookup: { ...JOIN, as: "o.joined" } }, { "o.k": 7 }, 2],
     [HIDE_SECRETS, { k: 7 }, 2],
     [{ $group: { _id: "$k", all: { $push: "$o" } } }, { _id: 7 }, 1],
-    [{ $group: { _id: { n: "$o.k", list: "$o.list" } } }, { "_id.n": { $lt: 1 } }, 2],
+    [{ $group: { _id: { n: "$o.k", list: "$o.list" } } }, { "_id.n": { $lt: 1, $ne: null } }, 2],
     [{ $setWindowFields: { partitionBy: "$o.k", output: { n: { $count: {} } } } }, { "o.k": 7 }, 2],
   ])("after %j: %j", async (stage, $match, count) => {
     const db = await openIndexed();
@@ -56,7 +56,15 @@ const VALUES = [
 ];
 const TESTS = [
   ...[1, "x", null, [], [1, 2], { b: 1 }, { $gt: 1 }, { $lte: 1 }, { $in: [2, "x"] }, { $in: [2, null] }, { $ne: 1 }],
-  ...[/^x/, { $exists: true }, { $type: "long" }, { $size: 1 }, { $elemMatch: { $eq: 1 } }],
+  ...[
+    { $gte: 1, $ne: 2 },
+    { $all: [1, 2] },
+    /^x/,
+    { $exists: true },
+    { $type: "long" },
+    { $size: 1 },
+    { $elemMatch: { $eq: 1 } },
+  ],
 ];
 
 function filtersOn(path: string): Document[] {

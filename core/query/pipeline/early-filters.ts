@@ -2,11 +2,13 @@
 //
 // A clause moves before a stage if all its paths have exact origins there, under their names in that stage's input. If
 // the origins are not exact, a copy of the clause may go ahead to drop documents early, while the clause itself stays.
+
 import { type Doc, isDoc, Parameter, type Value } from "../../base/values.ts";
 import { formatExpression, parseExpression } from "../expression/parse.ts";
 import type { Expression } from "../expression/tree.ts";
 import { conditionDependencies } from "../filter/analysis.ts";
 import type { Condition } from "../filter/condition.ts";
+import { parseFilter } from "../filter/parse.ts";
 import { beforePositions } from "../paths.ts";
 import { isComparable } from "../prepared/parameters.ts";
 import type { Origin } from "./origin.ts";
@@ -17,11 +19,12 @@ import { matchOf } from "./stages/filtering.ts";
 type Renamer = (path: string) => string;
 
 const LOGICAL = new Set(["$and", "$or", "$nor"]);
+const COMPARISONS = new Set(["$eq", "$lt", "$lte", "$gt", "$gte", "$in"]);
 
 /** What becomes of a clause at the stage before it. */
 interface Division {
-  readonly early?: Clause;
-  readonly late?: Clause;
+  readonly early: readonly Clause[];
+  readonly late: readonly Clause[];
 }
 
 /** Adds a `$match` to an optimized pipeline, with each of its clauses as early as it can go. */
@@ -31,9 +34,11 @@ export function appendMatch(stages: Stage[], given: StageOf<"match">): void {
   const match = last?.kind === "match" ? matchOf([...last.clauses, ...given.clauses]) : given;
   if (match !== given) stages.pop();
   const before = stages.at(-1);
-  const divisions = match.clauses.map((clause): Division => (before ? divide(clause, before) : { late: clause }));
-  const early = divisions.flatMap((each) => each.early ?? []);
-  const late = divisions.flatMap((each) => each.late ?? []);
+  const divisions = match.clauses.map(
+    (clause): Division => (before ? divide(clause, before) : { early: [], late: [clause] }),
+  );
+  const early = divisions.flatMap((each) => each.early);
+  const late = divisions.flatMap((each) => each.late);
   if (early.length > 0) {
     const passed = stages.splice(-1);
     appendMatch(stages, matchOf(early));
@@ -54,21 +59,37 @@ export function originAt(stage: Stage, path: string): Origin | undefined {
 
 function divide(clause: Clause, stage: Stage): Division {
   const { paths, metadata, isVolatile } = conditionDependencies(clause.condition);
-  if (isVolatile || metadata.size > 0) return { late: clause };
+  const staying = { early: [], late: [clause] };
+  if (isVolatile || metadata.size > 0) return staying;
   // A sort changes no document, so every reader may pass it.
-  if (stage.kind === "sort") return { early: clause };
-  if (!definitionOf(stage).originOf || (stage.kind === "group" && stage.phase !== "whole")) return { late: clause };
-  const origins = Array.from(paths, (path) => originAt(stage, path));
+  if (stage.kind === "sort") return { early: [clause], late: [] };
+  if (!definitionOf(stage).originOf || (stage.kind === "group" && stage.phase !== "whole")) return staying;
+  if ([...paths].every((path) => originAt(stage, path)?.isExact))
+    return { early: [atOrigins(clause, stage)], late: [] };
+  const hasOrigin = (path: string): boolean => originAt(stage, path) !== undefined;
+  const copies = clause.isCopied ? [] : partsOf(clause).filter(({ condition }) => seeksScalars(condition, hasOrigin));
+  if (copies.length === 0) return staying;
+  return { early: copies.map((copy) => atOrigins(copy, stage)), late: [{ ...clause, isCopied: true }] };
+}
+
+/** Returns the clause with its paths named as in the stage's input. */
+function atOrigins(clause: Clause, stage: Stage): Clause {
   // The text may name a path that parsing has found to be of no account.
   const rename: Renamer = (path) => originAt(stage, path)?.path ?? path;
-  const keepsNames = [...paths].every((path, at) => origins[at]?.path === path);
-  const atOrigins = (): Clause =>
-    keepsNames
-      ? clause
-      : { condition: renamedCondition(clause.condition, rename), spec: renamedFilter(clause.spec, rename) };
-  if (origins.every((origin) => origin?.isExact)) return { early: atOrigins() };
-  const isCopied = !clause.isCopied && seeksScalars(clause.condition, (path) => originAt(stage, path) !== undefined);
-  return isCopied ? { early: atOrigins(), late: { ...clause, isCopied } } : { late: clause };
+  if ([...conditionDependencies(clause.condition).paths].every((path) => rename(path) === path)) return clause;
+  return { condition: renamedCondition(clause.condition, rename), spec: renamedFilter(clause.spec, rename) };
+}
+
+/** Divides a field's list of operators into its comparisons, so that one may be copied without the others. */
+function partsOf(clause: Clause): Clause[] {
+  const [[path, operators]] = clause.spec;
+  if (clause.condition.kind !== "and" || path[0] === "$" || !isDoc(operators)) return [clause];
+  return Array.from(operators)
+    .filter(([operator]) => COMPARISONS.has(operator))
+    .map((entry) => {
+      const spec: Doc = new Map([[path, new Map([entry])]]);
+      return { condition: parseFilter(spec), spec };
+    });
 }
 
 /** Returns true if the condition holds just where some scalars are found, and only looks at the paths that are allowed. */
