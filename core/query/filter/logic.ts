@@ -1,7 +1,10 @@
 // Builders of conditions that keep the tree flat.
+
 import { Regex } from "../../base/values.ts";
 import type { QueryContext } from "../context.ts";
+import { isPlainComparison } from "../expression/analysis.ts";
 import { foldConstants } from "../expression/compile.ts";
+import type { Expression } from "../expression/tree.ts";
 import { someCondition } from "./analysis.ts";
 import { type Condition, isDocumentCondition } from "./condition.ts";
 
@@ -38,13 +41,29 @@ function isDecided(condition: Condition): boolean {
 
 /** Returns the condition as the planner should see it in this context: with the constants of each `$expr` worked out. */
 export function foldCondition(condition: Condition, context: QueryContext): Condition {
-  if (condition.kind === "expr") return { kind: "expr", expression: foldConstants(condition.expression, context) };
+  if (condition.kind === "expr") {
+    const expression = foldConstants(condition.expression, context);
+    const lifted = liftedLogic(expression);
+    return lifted && someCondition(lifted, ({ kind }) => kind === "or") ? lifted : { kind: "expr", expression };
+  }
   if (condition.kind === "not") return not(foldCondition(condition.child, context));
   if (!("children" in condition)) return condition;
   const children = condition.children.map((child) => foldCondition(child, context));
   return (
     children.find((child) => child.kind !== condition.kind && isDecided(child)) ?? combine(condition.kind, children)
   );
+}
+
+/**
+ * Makes conditions of the `$and`s and `$or`s over plain comparisons, so that each branch can have an index. With any other
+ * operand, which might fail, the order of evaluation would matter.
+ */
+function liftedLogic(expression: Expression): Condition | undefined {
+  if (isPlainComparison(expression)) return { kind: "expr", expression };
+  if (expression.kind !== "call" || (expression.operator !== "$and" && expression.operator !== "$or")) return undefined;
+  const children = expression.args.map(liftedLogic);
+  if (!children.every((child) => child !== undefined)) return undefined;
+  return combine(expression.operator === "$and" ? "and" : "or", children);
 }
 
 function asMembership(clauses: readonly Condition[]): Condition | undefined {

@@ -12,10 +12,10 @@ export function* waitFor<T>(result: MaybePromise<T>): StageSteps<T> {
   return result instanceof Promise ? ((yield result) as T) : result;
 }
 
-/** Visits each batch that is not empty. It closes the source, however the loop ends. */
-export function* forEachBatch(source: RowSource, visit: (rows: Rows) => StageSteps): StageSteps {
+/** Visits each batch that is not empty, until `stops` says so. It closes the source, however the loop ends. */
+export function* forEachBatch(source: RowSource, visit: (rows: Rows) => StageSteps, stops?: () => boolean): StageSteps {
   try {
-    while (!source.isDone) {
+    while (!source.isDone && !stops?.()) {
       const next = source.next(BATCH_DOCUMENTS, SLICE_BYTES);
       const rows = next instanceof Promise ? ((yield next) as Rows) : next;
       if (rows.count > 0) yield* visit(rows);
@@ -40,8 +40,12 @@ export function* visitEncoded(batch: Rows, visit: EncodedVisitor): StageSteps {
 }
 
 /** Works like `forEachBatch`, on BSON. */
-export function forEachEncoded(source: RowSource, visit: EncodedVisitor): StageSteps {
-  return forEachBatch(source, (rows) => (rows instanceof EncodedRows ? visit(rows, rows) : visitEncoded(rows, visit)));
+export function forEachEncoded(source: RowSource, visit: EncodedVisitor, stops?: () => boolean): StageSteps {
+  return forEachBatch(
+    source,
+    (rows) => (rows instanceof EncodedRows ? visit(rows, rows) : visitEncoded(rows, visit)),
+    stops,
+  );
 }
 
 /** Runs the steps. Closing it runs their `finally` and closes `input`. */

@@ -64,3 +64,11 @@ test("the branches of an $or in an $elemMatch bound the field that they all test
   expect(await cluster.all(find)).toEqual([lists[3], lists[99]]);
   expect((await cluster.run({ explain: find })).executionStats.totalDocsExamined).toBe(3);
 });
+
+test("each branch of an $or in an $expr has its own index", async () => {
+  const cluster = await openIndexed();
+  const $or = [{ $eq: ["$_id", 5] }, { $and: [{ $eq: ["$a", 0] }, { $lt: ["$b", 10] }] }];
+  const find = { find: "items", filter: { $expr: { $and: [{ $lt: ["$c", 9] }, { $or }] } }, sort: { b: 1 } };
+  expect(await cluster.all(find)).toEqual([documents[0], documents[5]]);
+  expect((await cluster.run({ explain: find })).executionStats.totalDocsExamined).toBeLessThan(10);
+});

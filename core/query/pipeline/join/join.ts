@@ -5,7 +5,7 @@
 import { compareValues, valuesEqual } from "../../../base/compare.ts";
 import type { Doc, RawValue, Value } from "../../../base/values.ts";
 import { sortSliced } from "../../merge-sort.ts";
-import type { RowSource } from "../../rows/rows.ts";
+import type { EncodedRows, RowSource } from "../../rows/rows.ts";
 import { type Sliced, shouldPause } from "../../slicing.ts";
 import { budgetOf } from "../../spill/budget.ts";
 import type { CollectionSummary, PipelineEnvironment } from "../environment.ts";
@@ -25,6 +25,13 @@ export interface JoinPlan extends Foreign {
   readonly probe: Probe | undefined;
   /** Runs of the stage that have the same identity read the same documents. There is none if a variable changes them. */
   readonly identity: object | undefined;
+}
+
+/** Says when a read by keys is not worth finishing. */
+export interface ReadLimit {
+  readonly rowsPerKey: number;
+  /** It is asked only once a read has brought more rows than that. */
+  applies(): StageSteps<boolean>;
 }
 
 /** One read asks for at most this many keys, since describing them to a shard cannot pause. */
@@ -52,6 +59,9 @@ export class Join {
   private isIndexed = false;
   private summary: CollectionSummary | undefined;
   private readonly ns: string | undefined;
+  private limit: ReadLimit | undefined;
+  private isOverLimit = false;
+  private hasGivenUp = false;
 
   constructor(
     private readonly plan: JoinPlan,
@@ -83,6 +93,20 @@ export class Join {
       yield* this.readKeys(missing, needsOneRead);
     }
     if (areUnited && this.table.hasMultikeyRows && this.table.readCount > 1) yield* this.load(keys, areUnited);
+  }
+
+  /**
+   * Works like `load`, but may give up at the limit. It then returns false, and no key has any positions. It does so only
+   * once, because a join that has more batches would read the same rows in vain for each.
+   */
+  *loadWithin(limit: ReadLimit, keys: readonly JoinKey[], areUnited: boolean): StageSteps<boolean> {
+    this.limit = this.hasGivenUp ? undefined : limit;
+    yield* this.load(keys, areUnited);
+    if (!this.isOverLimit) return true;
+    this.clear();
+    this.holdsAll = this.isOverLimit = false;
+    this.hasGivenUp = true;
+    return false;
   }
 
   positionsOf(key: JoinKey): number[] {
@@ -157,10 +181,21 @@ export class Join {
   }
 
   private *fill(source: RowSource, keys?: readonly JoinKey[]): StageSteps {
-    const { table } = this;
+    const { table, limit } = this;
     table.startRead(keys);
-    yield* forEachEncoded(source, (rows) => table.addRows(rows));
+    const mostRows = table.rows.count + (keys && limit ? keys.length * limit.rowsPerKey : Infinity);
+    yield* forEachEncoded(
+      source,
+      (rows) => this.addRows(rows, mostRows),
+      () => this.isOverLimit,
+    );
     this.cost += REQUEST_COST + KEY_COST * (keys?.length ?? 0);
+  }
+
+  private *addRows(rows: EncodedRows, mostRows: number): StageSteps {
+    const { table, limit } = this;
+    if (limit && table.rows.count + rows.count > mostRows && (yield* limit.applies())) this.isOverLimit = true;
+    else yield* table.addRows(rows);
   }
 
   /** Returns true if no index helps, or once the reads by key have cost as much as reading everything would. */

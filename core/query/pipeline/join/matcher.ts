@@ -1,5 +1,6 @@
 // Runs a `$lookup`. Whatever its form, the other collection is read once, or once for a batch. What depends on the
 // single document then runs here, on its candidates.
+
 import { readInt32 } from "../../../base/decode.ts";
 import { assert } from "../../../base/errors.ts";
 import { encodeName, rawDocument } from "../../../base/raw.ts";
@@ -8,14 +9,16 @@ import type { QueryContext, VariableCell } from "../../context.ts";
 import { readsDocument } from "../../expression/analysis.ts";
 import type { Result } from "../../expression/operands.ts";
 import type { RowEvaluator } from "../../expression/row-evaluator.ts";
+import type { Expression } from "../../expression/tree.ts";
+import type { Condition } from "../../filter/condition.ts";
 import { ListSource } from "../../rows/operators.ts";
 import type { EncodedRows, RowSource, Rows } from "../../rows/rows.ts";
 import { type Sliced, shouldPause } from "../../slicing.ts";
 import type { Runner } from "../definition.ts";
 import type { PipelineEnvironment } from "../environment.ts";
 import { fullNamespace } from "../options.ts";
-import type { Clause, Lookup, Pipeline } from "../stage.ts";
-import { parseMatch } from "../stages/filtering.ts";
+import type { Lookup, Pipeline } from "../stage.ts";
+import { conditionOf, parseMatch } from "../stages/filtering.ts";
 import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
 import { openForeign } from "./foreign.ts";
 import { type Join, type JoinPlan, withJoin } from "./join.ts";
@@ -92,10 +95,10 @@ class Matcher {
     this.isUnshared ??= varies === "all" || (!on && (yield* this.hasIndexForFilter()));
     const locals = yield* this.readLocals(rows);
     const tagged = locals.length < MIN_TAGGED_DOCUMENTS ? undefined : this.taggedRows();
-    if (!this.isUnshared) yield* this.load(locals);
+    const isLoaded = !this.isUnshared && (yield* this.load(locals));
     output.startBatch(rows, given);
     for (const local of locals) {
-      const keys = this.isUnshared ? undefined : local.keys;
+      const keys = isLoaded ? local.keys : undefined;
       const positions = keys && (keys.length === 1 ? join.positionsOf(keys[0]) : yield* join.positionsOfAny(keys));
       if (positions && rest.length === 0) {
         for (let i = 0; i < positions.length; i++) {
@@ -183,14 +186,16 @@ class Matcher {
     if (!local.keys) local.nonArray = key;
   }
 
-  private load(locals: readonly Local[]): StageSteps {
+  /** Returns false if the keys have so many candidates that it is better to ask an index for each document. */
+  private load(locals: readonly Local[]): StageSteps<boolean> {
     const all: JoinKey[] = [];
     let areUnited = false;
     for (const { keys = NO_VALUES } of locals) {
       for (const key of keys) all.push(key);
       areUnited ||= keys.length > 1;
     }
-    return this.join.load(all, areUnited);
+    const limit = { rowsPerKey: MAX_FILTERED_DOCUMENTS, applies: () => this.hasIndexForFilter() };
+    return this.join.loadWithin(limit, all, areUnited);
   }
 
   private runRest({ values }: Local, positions: readonly number[]): RowSource {
@@ -245,26 +250,36 @@ class Matcher {
     if (this.isFilterIndexed !== undefined) return this.isFilterIndexed;
     if (!collection || !shared.every(({ kind }) => kind === "match")) return false;
     if (on && "isList" in on && on.isList) return false;
-    const compared = new Set(narrowingPaths(rest));
-    if (compared.size === 0) return false;
+    if (!isNarrowedBy(rest, () => true)) return false;
     const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
     const nextField = (index: Doc): string =>
       [...(index.get("key") as Doc).keys()].find((path) => !on?.foreign.includes(path)) ?? "";
-    this.isFilterIndexed = count > MAX_FILTERED_DOCUMENTS && indexes.some((index) => compared.has(nextField(index)));
+    const indexed = new Set(indexes.map(nextField));
+    this.isFilterIndexed = count > MAX_FILTERED_DOCUMENTS && isNarrowedBy(rest, (path) => indexed.has(path));
     return this.isFilterIndexed;
   }
 }
 
-/** Returns the fields that the first stage compares, such as by a range, or the one of which it takes the top. */
-function narrowingPaths([first]: Pipeline): string[] {
-  if (first?.kind === "match") return first.clauses.flatMap(comparedPaths);
-  return first?.kind === "sort" && first.limit !== undefined ? [first.order[0].path] : [];
+type PathTest = (path: string) => boolean;
+
+/** Returns true if indexes on some fields can serve the first stage: a filter with variables, or a sort with a limit. */
+function isNarrowedBy([first]: Pipeline, isIndexed: PathTest): boolean {
+  if (first?.kind === "match") return conditionBounds(conditionOf(first), isIndexed);
+  return first?.kind === "sort" && first.limit !== undefined && isIndexed(first.order[0].path);
 }
 
-/** Returns the field that the clause compares with something else, if it is one that bounds an index. */
-function comparedPaths({ condition }: Clause): string[] {
-  const call = condition.kind === "expr" ? condition.expression : undefined;
-  if (call?.kind !== "call" || !BOUNDING_OPERATORS.has(call.operator)) return [];
-  const reading = call.args.filter(readsDocument);
-  return reading.length === 1 && reading[0].kind === "path" ? [reading[0].path] : [];
+function conditionBounds(condition: Condition, isIndexed: PathTest): boolean {
+  if (condition.kind === "expr") return expressionBounds(condition.expression, isIndexed);
+  if (!("children" in condition)) return false;
+  const bounds = (child: Condition): boolean => conditionBounds(child, isIndexed);
+  return condition.kind === "and" ? condition.children.some(bounds) : condition.children.every(bounds);
+}
+
+function expressionBounds(call: Expression, isIndexed: PathTest): boolean {
+  if (call.kind !== "call") return false;
+  const bounds = (operand: Expression): boolean => expressionBounds(operand, isIndexed);
+  if (call.operator === "$and") return call.args.some(bounds);
+  if (call.operator === "$or") return call.args.every(bounds);
+  const reading = BOUNDING_OPERATORS.has(call.operator) ? call.args.filter(readsDocument) : [];
+  return reading.length === 1 && reading[0].kind === "path" && isIndexed(reading[0].path);
 }
