@@ -396,6 +396,93 @@ const CONSTANTS: Shape[] = [
   ),
 ];
 
+/** Each of these reads the whole collection, unless the optimizer or the planner sees that an index can serve it. */
+const REWRITES: Shape[] = [
+  aggregate(
+    "$match on a renamed field",
+    (c) => [{ $project: { key: "$_id", total: 1 } }, { $match: { key: anyId(c) } }],
+    SMALL,
+  ),
+  read(
+    "a find on a view, by a renamed key",
+    (c) =>
+      c.db
+        .collection("summaries")
+        .find({ customer: anyCustomer(c) })
+        .toArray(),
+    SMALL,
+  ),
+  aggregate(
+    "$match on the key of a $group",
+    (c) => [{ $group: { _id: "$customer.id", spent: { $sum: "$total" } } }, { $match: { _id: anyCustomer(c) } }],
+    SMALL,
+  ),
+  aggregate(
+    "$match beside a nested $lookup",
+    (c) => [join("customers", "customer.id", "customer.details"), { $match: { "customer.id": anyCustomer(c) } }],
+    SMALL,
+  ),
+  aggregate(
+    "$match after $redact",
+    (c) => [{ $redact: { $cond: [{ $eq: ["$qty", 5] }, "$$PRUNE", "$$DESCEND"] } }, { $match: { _id: anyId(c) } }],
+    SMALL,
+  ),
+  aggregate("a $sort that another replaces", [{ $sort: { total: 1 } }, { $sort: { _id: -1 } }, { $limit: 5 }], {
+    ...SMALL,
+    ...SORTED,
+  }),
+  aggregate(
+    "a page of a window, sorted again",
+    [
+      {
+        $setWindowFields: {
+          sortBy: { _id: 1 },
+          output: { recent: { $sum: "$total", window: { documents: [-2, 0] } } },
+        },
+      },
+      { $sort: { _id: 1 } },
+      { $limit: 10 },
+    ],
+    { ...SMALL, ...SORTED },
+  ),
+  find("a page in the order of an array", [{}, { sort: { tags: -1 }, limit: 5 }], {
+    ...SMALL,
+    properties: (found) => found.map(({ tags }) => tags.toSorted().at(-1)),
+  }),
+  find(
+    "$or in $expr",
+    (c) => [{ $expr: { $or: [{ $eq: ["$_id", anyId(c)] }, { $eq: ["$customer.id", anyCustomer(c)] }] } }],
+    SMALL,
+  ),
+  read(
+    "$lookup by either of two fields",
+    on("customers", () => [
+      { $limit: 30 },
+      {
+        $lookup: {
+          from: "orders",
+          let: { id: "$_id" },
+          pipeline: [{ $match: { $expr: { $or: [{ $eq: ["$_id", "$$id"] }, { $eq: ["$customer.id", "$$id"] }] } } }],
+          as: "orders",
+        },
+      },
+      { $project: { n: { $size: "$orders" } } },
+    ]),
+  ),
+  aggregate("$lookup of the latest with a common key", [
+    { $limit: 100 },
+    {
+      $lookup: {
+        from: "orders",
+        localField: "status",
+        foreignField: "status",
+        pipeline: [{ $sort: { _id: -1 } }, { $limit: 1 }],
+        as: "latest",
+      },
+    },
+  ]),
+];
+
 const JOINS: Shape[] = [
   aggregate(
     "$lookup for one document",
@@ -591,5 +678,5 @@ export const NESTED: DataSet = {
   indexes: [{ key: { "customer.id": 1, placedAt: -1 } }, { key: { status: 1, total: 1 } }, { key: { tags: 1 } }],
   document,
   loadOthers,
-  shapes: [...FINDS, ...PIPELINES, ...CONSTANTS, ...JOINS, ...NESTED_APPLICATIONS, ...WRITES],
+  shapes: [...FINDS, ...PIPELINES, ...CONSTANTS, ...REWRITES, ...JOINS, ...NESTED_APPLICATIONS, ...WRITES],
 };
