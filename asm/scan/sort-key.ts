@@ -15,6 +15,8 @@ import {
   MISSING,
   nextElement,
   OBJECT,
+  STRING,
+  SYMBOL,
   typeOf,
 } from "../bson/walk";
 import { Operand } from "../expression/operand";
@@ -28,6 +30,7 @@ const rival = new Bytes();
 export class SortField {
   operand: Operand;
   descending: bool;
+  isCollated: bool;
 
   static readList(program: Program, finder: FieldFinder): List<SortField> {
     const fields = List.of<SortField>(program, program.integer());
@@ -35,6 +38,7 @@ export class SortField {
       const field = changetype<SortField>(program.allocate(offsetof<SortField>()));
       field.operand = Operand.read(program, finder);
       field.descending = program.flag();
+      field.isCollated = program.flag();
       fields.set(i, field);
     }
     return fields;
@@ -92,11 +96,16 @@ export class SortField {
   }
 }
 
+function mayHoldText(type: u32): bool {
+  return type == STRING || type == SYMBOL || type == OBJECT || type == ARRAY || type == UNSURE;
+}
+
 /** Appends the located document's key. False, with part of it appended, if only the host can make it. */
 export function appendSortKey(out: Bytes, sort: List<SortField>): bool {
   let hasMetArray = false;
   for (let i = 0; i < sort.length; i++) {
     const field = sort.at(i).operand.resolve();
+    if (sort.at(i).isCollated && mayHoldText(fieldType(field))) return false;
     if (fieldType(field) == ARRAY || fieldType(field) == UNSURE) {
       // Two fields may share an array's elements, or be parallel arrays, which is an error.
       if (hasMetArray || !sort.at(i).appendBest(out)) return false;

@@ -85,6 +85,8 @@ export interface PlainProjection {
 export interface SortOperand {
   readonly operand: Operand;
   readonly descending?: boolean;
+  /** Whether a value that is text, or may hold some, is left to the host. */
+  readonly isCollated?: boolean;
 }
 
 /** An array that gives a row for each element. No later path may lead to an object that holds it. */
@@ -333,9 +335,10 @@ function writeRows(writer: ProgramWriter, { unwinds = [], filter }: Rows): void 
 }
 
 function writeSort(writer: ProgramWriter, sort: readonly SortOperand[]): void {
-  writer.list(sort, ({ operand, descending }) => {
+  writer.list(sort, ({ operand, descending, isCollated }) => {
     writeOperand(writer, operand);
     writer.flag(descending);
+    writer.flag(isCollated);
   });
 }
 

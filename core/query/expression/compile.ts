@@ -13,7 +13,7 @@ import type { Result } from "./operands.ts";
 import { type Compiler, compileAll, constant, type Evaluator } from "./operator.ts";
 import { findOperator } from "./operators.ts";
 import { parseExpression } from "./parse.ts";
-import { constantOf, type Expression, type OperatorCall } from "./tree.ts";
+import { constantOf, type Expression, type OperatorCall, subexpressionsOf } from "./tree.ts";
 
 /** Counts what the compilers of one expression have met so far. */
 interface CompileCounts {
@@ -36,7 +36,18 @@ const MAX_FOLDED_STEPS = 10_000;
 const NO_FIELDS: Doc = new Map();
 
 export function compileExpression(expression: Expression, context: QueryContext): Evaluator {
-  return new ScopedCompiler(context, { varyingReads: 0, deferrals: 0, operators: 0 }).compile(expression);
+  const counts: CompileCounts = { varyingReads: 0, deferrals: 0, operators: 0 };
+  return new ScopedCompiler(contextOf([expression], context), counts).compile(expression);
+}
+
+/** Returns the context in which to compile the expressions. A `$setField` in them may fill a place in their own objects. */
+export function contextOf(expressions: readonly Expression[], context: QueryContext): QueryContext {
+  if (!expressions.some(setsField)) return context;
+  return { ...context, placeholders: context.placeholders ?? "computed", isFilledLater: undefined };
+}
+
+function setsField(node: Expression): boolean {
+  return (node.kind === "call" && node.operator === "$setField") || subexpressionsOf(node).some(setsField);
 }
 
 /** Returns undefined if a constant takes too long to be worked out ahead. */

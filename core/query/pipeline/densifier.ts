@@ -20,13 +20,13 @@ import { inputOf, mapInput, type RowInput, RowInputs } from "../expression/row-i
 import { pathOf } from "../expression/tree.ts";
 import { add } from "../numbers/arithmetic.ts";
 import { getNested, setNested } from "../paths.ts";
-import { DecodedRows, EncodedRows, NO_ROWS, type Rows, RowsBuilder } from "../rows/rows.ts";
+import { DecodedRows, EncodedRows, NO_ROWS, type RowSource, type Rows, RowsBuilder } from "../rows/rows.ts";
 import { ascendingBy, SortKeys } from "../rows/sort-keys.ts";
 import type { Runner } from "./definition.ts";
-import { sortedRows, withSorted } from "./sorting.ts";
+import { withSorted } from "./sorting.ts";
 import { BATCH_DOCUMENTS, ExpandingRowSource } from "./source.ts";
 import type { Densify, Path } from "./stage.ts";
-import type { StageSteps } from "./steps.ts";
+import { forEachBatch, type StageSteps, StepSource } from "./steps.ts";
 
 export type Point = Numeric | DateTime;
 
@@ -64,10 +64,10 @@ class Densifier {
     return rows;
   }
 
-  *fill(sorted: Iterable<Rows>): StageSteps {
+  *fill(sorted: RowSource): StageSteps {
     const { partitionPaths, bounds } = this.densify;
     if (partitionPaths.length === 0 && Array.isArray(bounds)) this.next = bounds[0];
-    for (const rows of sorted) yield* this.fillBatch(rows);
+    yield* forEachBatch(sorted, (rows) => this.fillBatch(rows));
     while (!this.finishPartition()) yield this.flush();
     yield this.flush();
   }
@@ -182,6 +182,7 @@ export function compileDensify(stage: Densify, context: QueryContext): Runner {
     const densifier = new Densifier(densify, inputs, context.collator);
     const observed =
       densify.bounds === "full" ? new ExpandingRowSource(input, (rows) => densifier.observe(rows, points)) : input;
-    return withSorted(observed, keys, environment, (sorter) => densifier.fill(sortedRows(sorter)));
+    const sorted = densify.isSorted ? input : withSorted(observed, keys, environment);
+    return new StepSource(densifier.fill(sorted), sorted);
   };
 }

@@ -3,12 +3,12 @@
 import { stageDependencies } from "./analysis.ts";
 import { distributeOverUnions, isTotal, sortWithinFacets } from "./distribute.ts";
 import { appendMatch, originAt } from "./early-filters.ts";
+import { separateSorts } from "./input-order.ts";
 import { decorrelate, planForeignReads } from "./join/rewrite.ts";
 import { limitPushes } from "./limit-pushes.ts";
 import { demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
 import { matchOf } from "./stages/filtering.ts";
-import { sortBeforeWindows } from "./window/rewrite.ts";
 
 const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   distributeOverUnions,
@@ -16,7 +16,7 @@ const REWRITES: readonly ((pipeline: Pipeline) => Pipeline)[] = [
   moveForward,
   dropIdleSorts,
   sortWithinFacets,
-  sortBeforeWindows,
+  separateSorts,
   limitSorts,
   limitPushes,
   absorbUnwinds,

@@ -122,6 +122,8 @@ export interface Densify {
   readonly step: Numeric;
   readonly unit?: TimeUnit;
   readonly bounds: "full" | "partition" | [Numeric | DateTime, Numeric | DateTime];
+  /** Whether its input comes in order already. */
+  readonly isSorted?: boolean;
 }
 
 export interface ForeignRead {

@@ -53,5 +53,5 @@ function asksForNull(condition: Condition): boolean {
 function isDecidedByKeys(condition: Condition): boolean {
   if ("children" in condition) return condition.children.every(isDecidedByKeys);
   if (condition.kind === "not") return isDecidedByKeys(condition.child);
-  return condition.kind === "compare" || condition.kind === "in" || condition.kind === "regex";
+  return ["compare", "in", "regex", "mod"].includes(condition.kind);
 }

@@ -56,7 +56,7 @@ export class Shaping {
     const addsFields = Boolean(logical.returnKey || logical.showRecordId);
     this.projection = query.projection;
     this.sort = !plan.sorted || plan.mergeInputs || options.withSortKeys ? sort : undefined;
-    this.engineSort = this.sort && engineSortOf(this.sort.fields, prepared.collator);
+    this.engineSort = this.sort && engineSortOf(this.sort.fields, query);
     const plain = this.projection ? this.projection.plain : paths && { include: true, paths, trims: true };
     this.engineProjection = addsFields || (this.sort && !this.engineSort) ? undefined : plain;
     this.changesDocuments = addsFields || this.projection !== undefined;

@@ -23,8 +23,7 @@ interface Ranked {
 /** Returns hits among which are the `top` matches by the order. */
 export function topHits(query: Query, steps: Steps, order: SortOrder, top: number): Steps {
   const { leadsWith } = query.plan;
-  const sort =
-    top <= MAX_ENGINE_TOP ? engineSortOf(order.slice(leadsWith ? 1 : 0), query.prepared.collator) : undefined;
+  const sort = top <= MAX_ENGINE_TOP ? engineSortOf(order.slice(leadsWith ? 1 : 0), query) : undefined;
   return sort || leadsWith ? rank(query, steps, sort, top) : steps;
 }
 

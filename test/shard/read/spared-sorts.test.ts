@@ -130,3 +130,45 @@ test("under a collation, a join asks an index for the top of a key that has many
     .next();
   expect(usage?.accesses.ops).toBeGreaterThanOrEqual(20);
 });
+
+test.each(["full", [-COUNT - 4, 0]])(
+  "a $densify within %j reads an index only as far as a limit needs",
+  async (bounds) => {
+    const db = await openIndexed({ key: { n: 1 } });
+    const items = db.collection("items");
+    await items.deleteOne({ n: 1 - COUNT });
+    const stages = [{ $densify: { field: "n", range: { step: 1, bounds } } }];
+    const [found, work] = await examining(db, () => items.aggregate([...stages, { $limit: 9 }]).toArray());
+    const first = bounds === "full" ? -COUNT : -COUNT - 4;
+    expect(found.map(({ n }) => n)).toEqual(numbered(9, (i) => first + i));
+    expect(work.documents).toBeLessThan(10);
+  },
+);
+
+test.each([1, -1] as const)(
+  "under a collation, a sort by %i of mostly numbers puts text in its order",
+  async (direction) => {
+    const items = (await openIndexed()).collection("items");
+    const texts = ["a", ["B"], "c", { k: "d" }, { k: "E" }];
+    await items.insertMany(texts.map((n, i) => ({ _id: COUNT + i, n })));
+    const ascending = [...numbered(COUNT, (i) => COUNT - 1 - i), ...numbered(texts.length, (i) => COUNT + i)];
+    const expected = direction === 1 ? ascending : ascending.toReversed();
+    const options = { collation: { locale: "en" }, sort: { n: direction } };
+    expect(idsOf(await items.find({}, options).toArray())).toEqual(expected);
+    expect(idsOf(await items.find({}, { ...options, limit: 7 }).toArray())).toEqual(expected.slice(0, 7));
+    const { queryPlanner } = await items.find({}, { ...options, limit: 7 }).explain();
+    expect(queryPlanner.engine.stages).toEqual(["$sort"]);
+  },
+);
+
+test("a $mod is tested on the keys of an index", async () => {
+  const db = await openIndexed({ key: { n: 1 } });
+  const find = () =>
+    db
+      .collection("items")
+      .find({ n: { $mod: [1000, 0] } })
+      .toArray();
+  const [found, work] = await examining(db, find);
+  expect(idsOf(found)).toEqual([2999, 1999, 999]);
+  expect(work.documents).toBe(3);
+});

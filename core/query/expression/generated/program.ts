@@ -14,7 +14,7 @@ import { BsonType, type Doc, isTruthy } from "../../../base/values.ts";
 import { keepsPlace, type QueryContext, type VariableCell } from "../../context.ts";
 import { namesOf, splitPath } from "../../paths.ts";
 import { dependenciesOf, noDependencies } from "../analysis.ts";
-import { compileObject, type FoldedParts, foldedPartsOf, followPath } from "../compile.ts";
+import { compileObject, contextOf, type FoldedParts, foldedPartsOf, followPath } from "../compile.ts";
 import { withinLimits } from "../limits.ts";
 import type { Result } from "../operands.ts";
 import { type Compiler, compileAll, constant, type Evaluator } from "../operator.ts";
@@ -44,15 +44,16 @@ const NO_FIELDS: Doc = new Map();
  */
 export function generateProgram(
   expressions: readonly Expression[],
-  context: QueryContext,
+  given: QueryContext,
   isLazy: readonly boolean[] = [],
 ): Program | undefined {
+  const context = contextOf(expressions, given);
   const dependencies = noDependencies();
   for (const expression of expressions) dependenciesOf(expression, dependencies);
   if (!mayGenerate() || dependencies.runsJavaScript || dependencies.metadata.size > 0) return undefined;
   const folded = foldedPartsOf(expressions, context);
   if (!folded || weightOf(expressions, folded) > MAX_WEIGHT) return undefined;
-  return new ProgramWriter(context, folded, dependencies.operators.has("$setField")).program(expressions, isLazy);
+  return new ProgramWriter(context, folded).program(expressions, isLazy);
 }
 
 function weightOf(nodes: readonly Expression[], folded: FoldedParts): number {
@@ -78,7 +79,6 @@ class ProgramWriter implements Coder {
   constructor(
     private readonly context: QueryContext,
     private readonly folded: FoldedParts,
-    private readonly setsFields: boolean,
   ) {
     this.collator = context.collator;
     const place = this.newPlace("b");
@@ -132,7 +132,7 @@ class ProgramWriter implements Coder {
   }
 
   keepsPlace(name: string): boolean {
-    return this.setsFields || keepsPlace(this.context, name);
+    return keepsPlace(this.context, name);
   }
 
   datum(value: unknown): Source {
@@ -247,7 +247,7 @@ ${place.findFields()}`,
     }
     const values = args.map((field) => this.value(field, true));
     for (const [i, name] of names.entries()) {
-      if (this.context.placeholders && this.keepsPlace(name)) this.line(`if (${values[i]} === undefined) abandon();`);
+      if (this.keepsPlace(name)) this.line(`if (${values[i]} === undefined) abandon();`);
     }
     return this.callSlow(buildObject, this.datum(names.map(encodeName)), `[${values.join(", ")}]`);
   }

@@ -1,28 +1,30 @@
-// Takes the sort out of a `$setWindowFields`, so that an index or the shards can do it. Where only the first rows are read,
-// it also limits the input to those that their windows reach.
+// Takes the sort out of a `$setWindowFields` or a `$densify`, so that an index or the shards can do it. Where only the first
+// rows are read, it also limits the input to the rows that those depend on.
 
-import type { Doc } from "../../../base/values.ts";
-import { beforePositions } from "../../paths.ts";
-import type { SortOrder } from "../../sort.ts";
-import { makeStage } from "../definition.ts";
-import { wholeNumber } from "../options.ts";
-import { originBeside } from "../origin.ts";
-import { demandOf, type Pipeline, type Stage, type StageOf, type WindowOutput } from "../stage.ts";
-import { limitStages } from "../stages/sort.ts";
+import type { Doc } from "../../base/values.ts";
+import { beforePositions } from "../paths.ts";
+import type { SortOrder } from "../sort.ts";
+import { makeStage } from "./definition.ts";
+import { wholeNumber } from "./options.ts";
+import { originBeside } from "./origin.ts";
+import { demandOf, type Pipeline, type Stage, type StageOf, type WindowOutput } from "./stage.ts";
+import { limitStages } from "./stages/sort.ts";
 
 const LOOKING_BACK = new Set(["$rank", "$denseRank", "$documentNumber", "$locf", "$expMovingAvg"]);
 /** These check every row of a partition before they give a result. */
 const READING_ALL = new Set(["$linearFill", "$minMaxScaler"]);
 
-export function sortBeforeWindows(given: Pipeline): Pipeline {
+export function separateSorts(given: Pipeline): Pipeline {
   // A `$merge` may move documents ahead in the index that gives the order, which would then give them again without end.
   if (given.at(-1)?.kind === "merge") return given;
   const pipeline = given.filter((stage, at) => stage.kind !== "sort" || !leavesSorted(given[at - 1], stage.order));
   return pipeline.flatMap((stage, at): Pipeline => {
-    const order = stage.kind === "window" && !stage.isSorted ? orderOf(stage) : undefined;
-    if (stage.kind !== "window" || !order) return [stage];
-    const needed = (demandOf(pipeline.slice(at + 1)) ?? Infinity) + Math.max(0, ...stage.outputs.map(rowsAhead));
-    const sort = order.length === 0 || isSortedBy(pipeline[at - 1], order) ? [] : [sortStageOf(order)];
+    if ((stage.kind !== "window" && stage.kind !== "densify") || stage.isSorted) return [stage];
+    const order = stage.kind === "window" ? orderOf(stage) : orderOfPoints(stage);
+    if (!order) return [stage];
+    const ahead = stage.kind === "window" ? Math.max(0, ...stage.outputs.map(rowsAhead)) : 0;
+    const needed = (demandOf(pipeline.slice(at + 1)) ?? Infinity) + ahead;
+    const sort = order.length === 0 || isSortedBy(pipeline[at - 1], order) ? [] : [sortStageOf(order, stage)];
     return [...sort, ...limitStages(Number.isSafeInteger(needed) ? needed : undefined), { ...stage, isSorted: true }];
   });
 }
@@ -34,6 +36,11 @@ function orderOf({ partitionBy, sortBy = [] }: StageOf<"window">): SortOrder | u
   if (partitionBy.kind !== "path" || partitionBy.path === "") return undefined;
   const { path } = partitionBy;
   return [{ path, descending: false }, ...sortBy.filter((field) => field.path !== path)];
+}
+
+/** A `$sort` would not keep together the partitions that are arrays, nor the rows whose path meets one. */
+function orderOfPoints({ path, partitionPaths }: StageOf<"densify">): SortOrder | undefined {
+  return partitionPaths.length === 0 && path.length === 1 ? [{ path: path[0], descending: false }] : undefined;
 }
 
 function isSortedBy(stage: Stage | undefined, order: SortOrder): boolean {
@@ -54,9 +61,9 @@ function startsWith(given: SortOrder, order: SortOrder): boolean {
   );
 }
 
-function sortStageOf(order: SortOrder): Stage {
+function sortStageOf(order: SortOrder, { name }: Stage): Stage {
   const spec: Doc = new Map(order.map(({ path, descending }) => [path, descending ? -1 : 1]));
-  return { ...makeStage({ kind: "sort", order }, "$sort", spec), name: "$setWindowFields" };
+  return { ...makeStage({ kind: "sort", order }, "$sort", spec), name };
 }
 
 /** Returns how many rows after its own an output may depend on. */
