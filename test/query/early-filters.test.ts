@@ -116,6 +116,21 @@ test.each<[Document, string]>([
   }
 });
 
+test.each<Document>([
+  { $set: { "o.x": 1 } },
+  { $lookup: { ...JOIN, as: "o.joined" } },
+  { $unwind: { path: "$list", includeArrayIndex: "o.at" } },
+])("after %j, a division does not overtake the filter that guards it", async (stage) => {
+  const items = (await openClient()).db("app").collection("items");
+  await items.insertMany(numbered(2, (k) => ({ k, o: { k }, list: [1] })));
+  const guarded = [
+    { $match: { "o.k": { $ne: 0 } } },
+    { $project: { _id: 0, n: "$k" } },
+    { $match: { $expr: { $divide: [1, "$n"] } } },
+  ];
+  expect(await items.aggregate([stage, ...guarded]).toArray()).toEqual([{ n: 1 }]);
+});
+
 test("a filter on groups by the shard key goes to one shard", async () => {
   const client = await openClient(3);
   const db = client.db("app");

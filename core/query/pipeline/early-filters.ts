@@ -20,6 +20,7 @@ type Renamer = (path: string) => string;
 
 const LOGICAL = new Set(["$and", "$or", "$nor"]);
 const COMPARISONS = new Set(["$eq", "$lt", "$lte", "$gt", "$gte", "$in"]);
+const INFALLIBLE = new Set(["$expr", "$and", "$or", "$not", "$eq", "$ne", "$lt", "$lte", "$gt", "$gte"]);
 
 /** What becomes of a clause at the stage before it. */
 interface Division {
@@ -34,9 +35,7 @@ export function appendMatch(stages: Stage[], given: StageOf<"match">): void {
   const match = last?.kind === "match" ? matchOf([...last.clauses, ...given.clauses]) : given;
   if (match !== given) stages.pop();
   const before = stages.at(-1);
-  const divisions = match.clauses.map(
-    (clause): Division => (before ? divide(clause, before) : { early: [], late: [clause] }),
-  );
+  const divisions = before ? divideAll(match.clauses, before) : match.clauses.map(staying);
   const early = divisions.flatMap((each) => each.early);
   const late = divisions.flatMap((each) => each.late);
   if (early.length > 0) {
@@ -57,18 +56,38 @@ export function originAt(stage: Stage, path: string): Origin | undefined {
   return origin.isExact ? { path: origin.path + path.slice(head.length), isExact: true } : undefined;
 }
 
+/**
+ * A clause that stays only because its origins are not exact may guard an expression that can fail, such as a division.
+ * MongoDB would move the two together, so the expression must not overtake it.
+ */
+function divideAll(clauses: readonly Clause[], stage: Stage): Division[] {
+  const divisions = clauses.map((clause) => divide(clause, stage));
+  const isGuard = ({ condition }: Clause): boolean =>
+    [...conditionDependencies(condition).paths].every((path) => originAt(stage, path));
+  if (!divisions.some(({ late }) => late.some(isGuard))) return divisions;
+  return clauses.map((clause, at) => (mayFail(clause) ? staying(clause) : divisions[at]));
+}
+
+function staying(clause: Clause): Division {
+  return { early: [], late: [clause] };
+}
+
+function mayFail({ condition }: Clause): boolean {
+  const { operators } = conditionDependencies(condition);
+  return operators.has("$expr") && [...operators].some((operator) => !INFALLIBLE.has(operator));
+}
+
 function divide(clause: Clause, stage: Stage): Division {
   const { paths, metadata, isVolatile } = conditionDependencies(clause.condition);
-  const staying = { early: [], late: [clause] };
-  if (isVolatile || metadata.size > 0) return staying;
+  if (isVolatile || metadata.size > 0) return staying(clause);
   // A sort changes no document, so every reader may pass it.
   if (stage.kind === "sort") return { early: [clause], late: [] };
-  if (!definitionOf(stage).originOf || (stage.kind === "group" && stage.phase !== "whole")) return staying;
+  if (!definitionOf(stage).originOf || (stage.kind === "group" && stage.phase !== "whole")) return staying(clause);
   if ([...paths].every((path) => originAt(stage, path)?.isExact))
     return { early: [atOrigins(clause, stage)], late: [] };
   const hasOrigin = (path: string): boolean => originAt(stage, path) !== undefined;
   const copies = clause.isCopied ? [] : partsOf(clause).filter(({ condition }) => seeksScalars(condition, hasOrigin));
-  if (copies.length === 0) return staying;
+  if (copies.length === 0) return staying(clause);
   return { early: copies.map((copy) => atOrigins(copy, stage)), late: [{ ...clause, isCopied: true }] };
 }
 
