@@ -4,6 +4,7 @@ import { expression, safeExpression } from "./expressions.mjs";
 import { pipeline, pipelineStep } from "./pipelines.mjs";
 import { filter, index, indexedPaths, projection, totalSort } from "./queries.mjs";
 import { Random } from "./random.mjs";
+import { rewritableRead } from "./rewrites.mjs";
 import { ROWS, row, tableIndex, tableSteps } from "./tables.mjs";
 import { modification, replacement } from "./updates.mjs";
 import { COLLATIONS, document, NAMES, namedPath, operand } from "./values.mjs";
@@ -40,7 +41,7 @@ export function makeCase(seed, { sharded = false, pipelines = false, columns = f
   };
   steps.splice(random.chance(0.7) ? steps.length : random.integer(1, steps.length), 0, insert);
   const reads = pipelines
-    ? [aggregate, aggregate, aggregate, aggregate, find]
+    ? [aggregate, aggregate, aggregate, aggregate, rewritableRead, find]
     : [find, find, find, count, distinct, groupEnds];
   while (steps.length < COMMANDS) {
     if (isTabular && random.chance(0.9)) steps.push(...tableSteps(scene, READ_ALL));
