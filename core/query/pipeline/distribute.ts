@@ -5,6 +5,7 @@ import { describePipeline } from "./analysis.ts";
 import { stageSpec } from "./definition.ts";
 import { demandOf, type Pipeline, type Stage, type StageOf } from "./stage.ts";
 import { definitionOf } from "./stage-table.ts";
+import { limitStages } from "./stages/sort.ts";
 
 function isOrderlessGroup(stage: Stage | undefined): stage is StageOf<"group"> {
   return stage?.kind === "group" && stage.fields.every(({ call }) => ORDERLESS.has(call.operator));
@@ -24,7 +25,18 @@ export function distributeOverUnions(pipeline: Pipeline): Pipeline {
       stages.splice(unionAt, 2, each, withInnerPipeline(union, [...union.pipeline, each]), ...merging);
     }
   }
+  for (let at = stages.length - 2; at >= 0; at--) takeTops(stages, at);
   return stages;
+}
+
+/** Takes the top of each side of a `$unionWith` that a sort with a limit follows. */
+function takeTops(stages: Stage[], at: number): void {
+  const [union, sort] = stages.slice(at, at + 2);
+  // A sort that knows its limit has been through the optimizer already.
+  if (union.kind !== "unionWith" || sort.kind !== "sort" || sort.limit !== undefined) return;
+  const limit = limitStages(demandOf(stages.slice(at + 2)));
+  if (limit.length === 0 || sort.order.some(({ meta }) => meta)) return;
+  stages.splice(at, 1, sort, ...limit, withInnerPipeline(union, [...union.pipeline, sort, ...limit]));
 }
 
 function withInnerPipeline(union: StageOf<"unionWith">, pipeline: Pipeline): Stage {

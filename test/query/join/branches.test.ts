@@ -56,6 +56,15 @@ describe.each([undefined, 2])("on %s shards", (shards) => {
       expect(sortedTexts(await items.aggregate([...front, ...stages], EXACT).toArray())).toEqual(sortedTexts(plain));
     }
   });
+
+  test("a page of a sorted union reads only the top of each side", async () => {
+    const items = await openItems(shards);
+    const odd = { $unionWith: { coll: "items", pipeline: [{ $match: { n: { $mod: [2, 1] } } }] } };
+    const pipeline = [odd, { $unionWith: "items" }, { $sort: { n: -1 } }, ...PAGE];
+    const [page, examined] = await examining(items.db, () => items.aggregate(pipeline).toArray());
+    expect(page.map(({ n }) => n)).toEqual([3997, 3997, 3997]);
+    expect(examined.documents).toBeLessThan(100);
+  });
 });
 
 test("a facet's filter does not change the order of its input", async () => {
