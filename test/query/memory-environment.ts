@@ -102,6 +102,7 @@ export class MemoryEnvironment implements PipelineEnvironment {
       count: documents.length,
       dataBytes: encodeBatch(documents).bytes.length,
       indexes: this.indexes.get(ns) ?? [],
+      storedPath: (path) => path,
     };
   }
 

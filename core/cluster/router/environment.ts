@@ -7,6 +7,7 @@ import { fail } from "../../base/errors.ts";
 import { andThen, type MaybePromise } from "../../base/pace.ts";
 import { sum } from "../../base/sum.ts";
 import { type Doc, doc, isTruthy, ObjectId, type Value } from "../../base/values.ts";
+import { originAt } from "../../query/pipeline/early-filters.ts";
 import type {
   CollectionSummary,
   MergeTarget,
@@ -14,7 +15,7 @@ import type {
   Replacement,
 } from "../../query/pipeline/environment.ts";
 import { sourceOf } from "../../query/pipeline/source.ts";
-import type { Probe } from "../../query/pipeline/stage.ts";
+import type { Pipeline, Probe } from "../../query/pipeline/stage.ts";
 import { parseQuery } from "../../query/query.ts";
 import type { RowSource } from "../../query/rows/rows.ts";
 import { parseUpdate, type UpdateTree } from "../../query/update/parse.ts";
@@ -68,14 +69,17 @@ export class RouterEnvironment implements PipelineEnvironment {
     return openProbe(this.router, this.operation, { ns, collation: this.settings.collation }, probe, values);
   }
 
-  async summarize(ns: string): Promise<CollectionSummary> {
+  async summarize(name: string): Promise<CollectionSummary> {
     const { router, operation } = this;
+    const { view } = router.route(operation, name);
+    const { ns, pipeline } = view ? router.views.resolve(view, undefined) : { ns: name, pipeline: [] };
     const shards = await statsByShard(router, operation, ns);
     return {
       count: sum(shards.map(({ stats }) => stats.count)),
       dataBytes: sum(shards.map(({ stats }) => stats.dataBytes)),
       indexes: shards[0]?.info.indexes ?? [],
       shardKey: router.route(operation, ns).table?.key.pattern,
+      storedPath: (path) => pathBefore(pipeline, path),
     };
   }
 
@@ -170,6 +174,14 @@ export class RouterEnvironment implements PipelineEnvironment {
       if (specs.length > 0) await sendRequest("createIndexes", operation, route, primary, { specs });
     });
   }
+}
+
+/** Returns the path's name before a view's stages. A sort hides it, as reads by an index would lose the view's order. */
+function pathBefore(stages: Pipeline, path: string): string | undefined {
+  const last = stages.at(-1);
+  if (!last) return path;
+  const origin = last.kind === "match" ? { path, isExact: true } : originAt(last, path);
+  return origin?.isExact ? pathBefore(stages.slice(0, -1), origin.path) : undefined;
 }
 
 function shapeOf(info: CollectionDescription | undefined): Value {

@@ -7,7 +7,7 @@ import type { RowSource } from "../rows/rows.ts";
 import type { MemorySettings } from "../spill/budget.ts";
 import type { Pipeline, Probe } from "./stage.ts";
 
-/** The facts by which `$lookup` chooses its method. A view or a missing collection has zero bytes and no indexes. */
+/** The facts by which `$lookup` chooses its method. A view has those of its collection. */
 export interface CollectionSummary {
   /** The count and the size may be estimates. */
   readonly count: number;
@@ -15,6 +15,8 @@ export interface CollectionSummary {
   /** The index specs, as `listIndexes` shows them. */
   readonly indexes: readonly Doc[];
   readonly shardKey?: Doc;
+  /** Returns the path in the stored documents by which a filter on this one is served, if a view lets it through. */
+  storedPath(path: string): string | undefined;
 }
 
 /** A temporary collection with the target's options and indexes, which `$out` fills. */

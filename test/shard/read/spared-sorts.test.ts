@@ -119,16 +119,19 @@ test("under a collation, a join asks an index for the top of a key that has many
   const db = await openIndexed({ key: { kind: 1, n: 1 }, collation, name: "top" });
   const pipeline = [{ $sort: { n: 1 } }, { $limit: 1 }];
   const $lookup = { from: "items", localField: "kind", foreignField: "kind", pipeline, as: "top" };
-  const found = await db
-    .collection("items")
-    .aggregate([{ $limit: 20 }, { $lookup }], { collation })
-    .toArray();
+  const [found, work] = await examining(db, () =>
+    db
+      .collection("items")
+      .aggregate([{ $limit: 20 }, { $lookup }], { collation })
+      .toArray(),
+  );
   expect(found.map(({ top }) => top[0]._id)).toEqual(found.map(({ _id }) => COUNT - 2 + (_id % 2)));
   const usage = await db
     .collection("items")
     .aggregate([{ $indexStats: {} }, { $match: { name: "top" } }])
     .next();
-  expect(usage?.accesses.ops).toBeGreaterThanOrEqual(20);
+  expect(usage?.accesses.ops).toBeGreaterThan(0);
+  expect(work.documents).toBeLessThan(COUNT * 0.75);
 });
 
 test.each(["full", [-COUNT - 4, 0]])(

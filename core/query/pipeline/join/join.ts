@@ -2,6 +2,7 @@
 //
 // They are read into a hash table in one of three ways: by a probe of an index, by a filter that lists the keys, or all
 // at once. The first two may bring more than was asked for, so the table alone says which keys are equal.
+// Where a limit leaves only the top of each key's documents, the table may hold little more than those.
 import { compareValues, valuesEqual } from "../../../base/compare.ts";
 import type { Doc, RawValue, Value } from "../../../base/values.ts";
 import { sortSliced } from "../../merge-sort.ts";
@@ -12,6 +13,7 @@ import type { CollectionSummary, PipelineEnvironment } from "../environment.ts";
 import { fullNamespace } from "../options.ts";
 import type { Pipeline, Probe } from "../stage.ts";
 import { parseMatch } from "../stages/filtering.ts";
+import { limitStages } from "../stages/sort.ts";
 import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
 import { type Foreign, openForeign } from "./foreign.ts";
 import type { JoinFields, JoinKey } from "./keys.ts";
@@ -23,16 +25,14 @@ export interface JoinPlan extends Foreign {
   readonly shared: Pipeline;
   readonly fields: JoinFields;
   readonly probe: Probe | undefined;
+  /** The stage that sorts as the probe's `top` says, if that has an order. */
+  readonly topSort?: Pipeline;
   /** Runs of the stage that have the same identity read the same documents. There is none if a variable changes them. */
   readonly identity: object | undefined;
 }
 
-/** Says when a read by keys is not worth finishing. */
-export interface ReadLimit {
-  readonly rowsPerKey: number;
-  /** It is asked only once a read has brought more rows than that. */
-  applies(): StageSteps<boolean>;
-}
+/** Returns true if a read is not worth finishing. It is asked only once the read's keys have proved common. */
+export type StopTest = () => StageSteps<boolean>;
 
 /** One read asks for at most this many keys, since describing them to a shard cannot pause. */
 const MAX_QUERIED_KEYS = 30_000;
@@ -42,11 +42,23 @@ const KEY_COST = 3;
 /** A join that has cost less than this does not ask how large the collection is. */
 const NEGLIGIBLE_COST = 1000;
 
+/** A key with this many rows is common: it costs less to ask again for some of them than to read them all. */
+export const COMMON_KEY_ROWS = 1000;
+/** The rows of several keys come mixed, so a read of their tops asks for this many more for each key but one. */
+const SPARE_TOP_ROWS = 16;
+/** Each further read of tops is this many times as long as the last. */
+const TOP_GROWTH = 4;
+
 /** Until some key has come twice, the rows of earlier batches are kept only up to this size. */
 const KEPT_UNREPEATED_BYTES = 1024 * 1024;
 
 /** The stages that find the documents with a null key. The router keeps a plan for as long as it sees the same list. */
 const nullPipelines = new WeakMap<Probe, Pipeline>();
+
+/** No read reaches a limit that is too large to be exact. */
+function safeLimit(amount: number): Pipeline {
+  return limitStages(Number.isSafeInteger(amount) ? amount : undefined);
+}
 
 export class Join {
   private table: JoinTable;
@@ -59,7 +71,9 @@ export class Join {
   private isIndexed = false;
   private summary: CollectionSummary | undefined;
   private readonly ns: string | undefined;
-  private limit: ReadLimit | undefined;
+  private givesUp: StopTest | undefined;
+  /** The present batch needs only this many rows of each key. */
+  private topRows: number | undefined;
   private isOverLimit = false;
   private hasGivenUp = false;
 
@@ -76,6 +90,8 @@ export class Join {
   *load(keys: readonly JoinKey[], areUnited: boolean): StageSteps {
     if (this.holdsAll) return;
     if (this.plan.fields.paths.length === 0) return yield* this.readAll();
+    // Tops take several reads, and so would lose the order between the rows of different keys.
+    this.topRows = areUnited ? undefined : this.plan.probe?.top?.limit;
     // A row that two reads have brought would count twice in a union, so then all keys are read together.
     const needsOneRead = areUnited && this.table.hasMultikeyRows;
     const keptBytes = this.keysRepeat ? budgetOf(this.environment) : KEPT_UNREPEATED_BYTES;
@@ -96,11 +112,11 @@ export class Join {
   }
 
   /**
-   * Works like `load`, but may give up at the limit. It then returns false, and no key has any positions. It does so only
-   * once, because a join that has more batches would read the same rows in vain for each.
+   * Works like `load`, but may give up on common keys. It then returns false, and no key has any positions. It does so
+   * only once, because a join that has more batches would read the same rows in vain for each.
    */
-  *loadWithin(limit: ReadLimit, keys: readonly JoinKey[], areUnited: boolean): StageSteps<boolean> {
-    this.limit = this.hasGivenUp ? undefined : limit;
+  *tryLoad(givesUp: StopTest, keys: readonly JoinKey[], areUnited: boolean): StageSteps<boolean> {
+    this.givesUp = this.hasGivenUp ? undefined : givesUp;
     yield* this.load(keys, areUnited);
     if (!this.isOverLimit) return true;
     this.clear();
@@ -147,7 +163,7 @@ export class Join {
   private *readAll(): StageSteps {
     this.clear();
     this.holdsAll = true;
-    yield* this.fill(yield* waitFor(openForeign(this.plan, this.plan.shared, this.environment)));
+    yield* this.fill(yield* this.open(this.plan.shared));
   }
 
   private *readKeys(keys: readonly JoinKey[], needsOneRead: boolean): StageSteps {
@@ -157,7 +173,58 @@ export class Join {
     const isProbed = probeable.length > 0 && (isWhole || !needsOneRead) && (yield* this.readByProbe(probeable));
     if (isProbed && isWhole) return;
     const others = probe && isProbed ? keys.filter((key) => !isProbeable(probe, key)) : keys;
-    yield* this.fill(yield* waitFor(openForeign(this.plan, this.pipelineFor(others), this.environment)), others);
+    const { topRows } = this;
+    // A limit alone costs a query nothing, but a sort is worth its cost only for common keys.
+    if (topRows !== undefined && !this.plan.topSort) return yield* this.readTops(others, topRows);
+    const list = this.pipelineFor(others);
+    const pipeline = topRows === undefined ? list : [...list, ...safeLimit(this.mostRowsFor(others) + 1)];
+    yield* this.readMatches(yield* this.open(pipeline), others);
+  }
+
+  /** Reads all that the source has for the keys, unless they prove so common that there is a better way. */
+  private *readMatches(source: RowSource, keys: readonly JoinKey[]): StageSteps {
+    const { topRows, givesUp } = this;
+    const mostRows = this.mostRowsFor(keys);
+    if (topRows === undefined) {
+      if (!(yield* this.fill(source, keys, givesUp && mostRows, givesUp))) this.isOverLimit = true;
+    } else if (!(yield* this.fill(source, keys, mostRows))) {
+      // With an index, a query for each key costs little, and no key's documents crowd out those of another.
+      for (const some of this.isIndexed ? keys.map((key) => [key]) : [keys]) yield* this.readTops(some, topRows);
+    }
+  }
+
+  /** Returns how many rows show that the keys are common. */
+  private mostRowsFor(keys: readonly JoinKey[]): number {
+    return keys.length * (COMMON_KEY_ROWS + (this.topRows ?? 0));
+  }
+
+  /**
+   * Reads the first documents that have any of the keys, and then again for the keys that are still short of their top.
+   * The reads grow, so that there are few, and together they are never much longer than one read of all the matches.
+   */
+  private *readTops(keys: readonly JoinKey[], topRows: number): StageSteps {
+    const { table, plan } = this;
+    const firstWanted = keys.length * topRows + (keys.length - 1) * SPARE_TOP_ROWS;
+    for (let short = keys, wanted = firstWanted; short.length > 0; wanted *= TOP_GROWTH) {
+      const before = table.rows.count;
+      const pipeline = [...this.pipelineFor(short), ...(plan.topSort ?? []), ...safeLimit(wanted)];
+      yield* this.fill(yield* this.open(pipeline), short);
+      if (table.rows.count - before < wanted) return;
+      short = yield* this.keysWithFewerRows(short, topRows);
+    }
+  }
+
+  private *keysWithFewerRows(keys: readonly JoinKey[], count: number): Sliced<JoinKey[]> {
+    const found: JoinKey[] = [];
+    for (const key of keys) {
+      if (this.table.positionsOf(key).length < count) found.push(key);
+      if (shouldPause()) yield;
+    }
+    return found;
+  }
+
+  private open(pipeline: Pipeline): StageSteps<RowSource> {
+    return waitFor(openForeign(this.plan, pipeline, this.environment));
   }
 
   /** Returns false if no index serves the probe. */
@@ -165,9 +232,9 @@ export class Join {
     const { probe, ns } = this;
     if (!probe || !ns) return false;
     const source = yield* waitFor(this.environment.probe(ns, probe, probe.keyPaths.length > 1 ? keys.flat() : keys));
-    if (source) yield* this.fill(source, keys);
-    else this.probe = undefined;
     this.isIndexed ||= source !== undefined;
+    if (source) yield* this.readMatches(source, keys);
+    else this.probe = undefined;
     return source !== undefined;
   }
 
@@ -180,22 +247,24 @@ export class Join {
     return pipeline;
   }
 
-  private *fill(source: RowSource, keys?: readonly JoinKey[]): StageSteps {
-    const { table, limit } = this;
+  /** Returns false if it has stopped short, which it does beyond `mostRows` unless `stops` says otherwise. */
+  private *fill(
+    source: RowSource,
+    keys?: readonly JoinKey[],
+    mostRows = Infinity,
+    stops?: StopTest,
+  ): StageSteps<boolean> {
+    const { table } = this;
+    const end = table.rows.count + mostRows;
+    let isStopped = this.isOverLimit;
+    function* add(rows: EncodedRows): StageSteps {
+      isStopped ||= table.rows.count + rows.count > end && (!stops || (yield* stops()));
+      if (!isStopped) yield* table.addRows(rows);
+    }
     table.startRead(keys);
-    const mostRows = table.rows.count + (keys && limit ? keys.length * limit.rowsPerKey : Infinity);
-    yield* forEachEncoded(
-      source,
-      (rows) => this.addRows(rows, mostRows),
-      () => this.isOverLimit,
-    );
+    yield* forEachEncoded(source, add, () => isStopped);
     this.cost += REQUEST_COST + KEY_COST * (keys?.length ?? 0);
-  }
-
-  private *addRows(rows: EncodedRows, mostRows: number): StageSteps {
-    const { table, limit } = this;
-    if (limit && table.rows.count + rows.count > mostRows && (yield* limit.applies())) this.isOverLimit = true;
-    else yield* table.addRows(rows);
+    return !isStopped;
   }
 
   /** Returns true if no index helps, or once the reads by key have cost as much as reading everything would. */
@@ -204,8 +273,9 @@ export class Join {
     if (this.isIndexed && cost < NEGLIGIBLE_COST) return false;
     if (!this.ns || !this.plan.shared.every(({ kind }) => kind === "match")) return true;
     this.summary ??= yield* waitFor(this.environment.summarize(this.ns));
-    const { count, indexes } = this.summary;
-    const serving = indexes.filter((index) => this.isServedBy(index));
+    const { count, indexes, storedPath } = this.summary;
+    const keyPaths = this.plan.fields.paths.map(storedPath);
+    const serving = indexes.filter((index) => this.isServedBy(index, keyPaths));
     this.isIndexed ||= serving.length > 0;
     if (!this.isIndexed) return true;
     const { rows } = this.table;
@@ -214,16 +284,11 @@ export class Join {
     return fits && cost >= count && serving.some((index) => (index.get("key") as Doc).size === 1);
   }
 
-  private isServedBy(index: Doc): boolean {
+  private isServedBy(index: Doc, keyPaths: readonly (string | undefined)[]): boolean {
     const [[path, kind]] = index.get("key") as Doc;
     const isPlain = !index.has("partialFilterExpression") && !index.get("hidden");
     const collatesAlike = valuesEqual(index.get("collation"), this.plan.context.collator?.spec);
-    return (
-      this.plan.fields.paths.includes(path) &&
-      isPlain &&
-      collatesAlike &&
-      (typeof kind !== "string" || kind === "hashed")
-    );
+    return keyPaths.includes(path) && isPlain && collatesAlike && (typeof kind !== "string" || kind === "hashed");
   }
 }
 

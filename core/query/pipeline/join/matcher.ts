@@ -19,9 +19,10 @@ import type { PipelineEnvironment } from "../environment.ts";
 import { fullNamespace } from "../options.ts";
 import type { Lookup, Pipeline } from "../stage.ts";
 import { conditionOf, parseMatch } from "../stages/filtering.ts";
-import { forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
+import { limitStages, skipStage } from "../stages/sort.ts";
+import { forEachBatch, forEachEncoded, type StageSteps, waitFor } from "../steps.ts";
 import { openForeign } from "./foreign.ts";
-import { type Join, type JoinPlan, withJoin } from "./join.ts";
+import { COMMON_KEY_ROWS, type Join, type JoinPlan, withJoin } from "./join.ts";
 import { type JoinKey, literalOf, type PathReader } from "./keys.ts";
 import { type JoinLayout, JoinOutput } from "./output.ts";
 import { ownerAt, TaggedRows, untagged } from "./tagged-rows.ts";
@@ -47,8 +48,6 @@ interface Local {
   values: readonly Result[];
 }
 
-/** For more candidates than this, the collection is asked once for each document if an index can narrow them. */
-const MAX_FILTERED_DOCUMENTS = 1000;
 /** Tags cost more than they save for fewer documents than this. */
 const MIN_TAGGED_DOCUMENTS = 4;
 /** Stages that are compiled for a list search it by a hash table, which pays off from this many comparisons. */
@@ -92,7 +91,8 @@ class Matcher {
   *joinBatch(rows: EncodedRows, given: Rows): StageSteps {
     const { join, output } = this;
     const { on, rest, varies } = this.lookup.stage;
-    this.isUnshared ??= varies === "all" || (!on && (yield* this.hasIndexForFilter()));
+    this.isUnshared ??=
+      varies === "all" || (!on && (yield* this.hasIndexForFilter()) && (yield* this.hasManyCandidates()));
     const locals = yield* this.readLocals(rows);
     const tagged = locals.length < MIN_TAGGED_DOCUMENTS ? undefined : this.taggedRows();
     const isLoaded = !this.isUnshared && (yield* this.load(locals));
@@ -110,8 +110,7 @@ class Matcher {
         if (tagged.isFull) yield* this.joinTagged(tagged);
       } else {
         if (tagged?.ownerCount) yield* this.joinTagged(tagged);
-        const runsHere =
-          positions && (positions.length <= MAX_FILTERED_DOCUMENTS || !(yield* this.hasIndexForFilter()));
+        const runsHere = positions && (positions.length <= COMMON_KEY_ROWS || !(yield* this.hasIndexForFilter()));
         yield* this.joinAlone(runsHere ? this.runRest(local, positions) : yield* this.runWhole(local));
       }
       if (output.isDue) yield output.take();
@@ -194,8 +193,7 @@ class Matcher {
       for (const key of keys) all.push(key);
       areUnited ||= keys.length > 1;
     }
-    const limit = { rowsPerKey: MAX_FILTERED_DOCUMENTS, applies: () => this.hasIndexForFilter() };
-    return this.join.loadWithin(limit, all, areUnited);
+    return this.join.tryLoad(() => this.hasIndexForFilter(), all, areUnited);
   }
 
   private runRest({ values }: Local, positions: readonly number[]): RowSource {
@@ -251,12 +249,26 @@ class Matcher {
     if (!collection || !shared.every(({ kind }) => kind === "match")) return false;
     if (on && "isList" in on && on.isList) return false;
     if (!isNarrowedBy(rest, () => true)) return false;
-    const { count, indexes } = yield* waitFor(environment.summarize(fullNamespace(collection, environment.db)));
+    const { count, indexes, storedPath } = yield* waitFor(
+      environment.summarize(fullNamespace(collection, environment.db)),
+    );
+    const keyPaths = on?.foreign.map(storedPath) ?? [];
     const nextField = (index: Doc): string =>
-      [...(index.get("key") as Doc).keys()].find((path) => !on?.foreign.includes(path)) ?? "";
-    const indexed = new Set(indexes.map(nextField));
-    this.isFilterIndexed = count > MAX_FILTERED_DOCUMENTS && isNarrowedBy(rest, (path) => indexed.has(path));
+      [...(index.get("key") as Doc).keys()].find((path) => !keyPaths.includes(path)) ?? "";
+    const indexed = new Set<string | undefined>(indexes.map(nextField));
+    this.isFilterIndexed = count > COMMON_KEY_ROWS && isNarrowedBy(rest, (path) => indexed.has(storedPath(path)));
     return this.isFilterIndexed;
+  }
+
+  /** A large collection may have few candidates, since a shared filter or a view comes first. */
+  private *hasManyCandidates(): StageSteps<boolean> {
+    const pipeline = [...this.lookup.shared, skipStage(COMMON_KEY_ROWS), ...limitStages(1)];
+    let hasMany = false;
+    yield* forEachBatch(yield* waitFor(openForeign(this.lookup, pipeline, this.environment)), function* () {
+      hasMany = true;
+      yield;
+    });
+    return hasMany;
   }
 }
 

@@ -9,6 +9,7 @@ import {
   allStages,
   type Bindings,
   type Clause,
+  demandOf,
   type JoinRead,
   type Lookup,
   type Path,
@@ -17,6 +18,7 @@ import {
   type StageOf,
 } from "../stage.ts";
 import { matchOf } from "../stages/filtering.ts";
+import { limitStages } from "../stages/sort.ts";
 import { narrowedProbe, probeOf } from "./probe.ts";
 import { taggedPipeline } from "./tagging.ts";
 
@@ -156,9 +158,14 @@ export function planForeignReads(pipeline: Pipeline): Pipeline {
       return { ...stage, ...joinRead([stage.connectTo], stage.pipeline, [], joined) };
     }
     const fields = stage.unwind && topLevelFields(later);
-    const read = joinRead(stage.on?.foreign ?? [], stage.shared, stage.rest, joined);
+    // Each unwound match is a result, so no document needs more matches than the later stages read.
+    const demand = stage.unwind && demandOf(pipeline.slice(at + 1));
+    const limit = limitStages(demand);
+    const read = joinRead(stage.on?.foreign ?? [], stage.shared, [...stage.rest, ...limit], joined);
     const probe = read.probe && narrowedProbe(read.probe, stage, pipeline.at(at + 1));
-    return { ...stage, ...read, probe, laterFields: fields && [...fields] };
+    const joinsAll = !stage.on && stage.rest.length === 0;
+    const shared = joinsAll && demand !== demandOf(stage.shared.slice(-1)) ? [...stage.shared, ...limit] : stage.shared;
+    return { ...stage, ...read, shared, probe, laterFields: fields && [...fields] };
   });
 }
 

@@ -42,12 +42,17 @@ export class JoinTable {
     return true;
   }
 
-  /** Starts a read for keys that have been added or, without any, for all that the rows will have. */
+  /** Starts a read for keys that have been added, which lose their rows, or else for all that the rows will have. */
   startRead(keys?: readonly JoinKey[]): void {
     const { readers } = this;
     this.readCount++;
-    if (!keys || !readers) this.readers = undefined;
-    else for (const key of keys) readers[this.keys.find(key)] = this.readCount;
+    if (!keys) this.readers = undefined;
+    if (!keys || !readers) return;
+    for (const key of keys) {
+      const number = this.keys.find(key);
+      readers[number] = this.readCount;
+      this.lastEntries[number] = NONE;
+    }
   }
 
   addRows(rows: EncodedRows): Sliced<void> {

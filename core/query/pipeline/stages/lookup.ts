@@ -90,6 +90,7 @@ function compileLookup(stage: Lookup, context: QueryContext, compileInner: Pipel
     paths,
     shared,
     probe,
+    topSort: rest[0]?.kind === "sort" ? [rest[0]] : undefined,
     context,
     compileInner,
     identity: stage.isConstant ? stage : undefined,

@@ -11,7 +11,7 @@ import type { Sorter } from "../../spill/sorter.ts";
 import { makeStage, type StageDefinition } from "../definition.ts";
 import { Options, requireDoc, wholeNumber } from "../options.ts";
 import { sortedRows, withSorted } from "../sorting.ts";
-import { demandOf, type Pipeline, type StageNode, type StageOf } from "../stage.ts";
+import { demandOf, type Pipeline, type Stage, type StageNode, type StageOf } from "../stage.ts";
 import type { StageSteps } from "../steps.ts";
 
 export function sortStage(spec: Doc): StageOf<"sort"> {
@@ -21,6 +21,10 @@ export function sortStage(spec: Doc): StageOf<"sort"> {
 /** Returns a `$limit`, or no stage if there is no limit. */
 export function limitStages(amount: number | undefined): Pipeline {
   return amount === undefined ? [] : [makeStage({ kind: "limit", amount }, "$limit", integer(amount))];
+}
+
+export function skipStage(amount: number): Stage {
+  return makeStage({ kind: "skip", amount }, "$skip", integer(amount));
 }
 
 export const SORT: StageDefinition<StageOf<"sort">> = {
