@@ -143,7 +143,8 @@ function stemmerOf(name: LanguageName): (word: string) => string {
   const { stem } = library.newStemmer(name);
   if (name !== "hungarian") return stem;
   // MongoDB's edition of this stemmer has the Latin-1 stand-ins for the two long vowels.
-  const swap = (word: string): string => word.replace(/[őõűû]/g, (letter) => HUNGARIAN_SWAPS[letter]);
+  const swap = (word: string): string =>
+    word.replace(/[\u0151\u00f5\u0171\u00fb]/g, (letter) => HUNGARIAN_SWAPS[letter]);
   return (word) => swap(stem(swap(word)));
 }
 

@@ -4,7 +4,7 @@
 // imports statically lies in one file. What is reached only by `import()`, or from another entry point, lies in files
 // of its own, which start-up does not even parse.
 import { execFileSync } from "node:child_process";
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { basename, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -63,6 +63,19 @@ function keepTogether(files) {
   };
 }
 
+const dataFiles = new Set();
+
+/** Data that a plain `require` loads on first use stays in a file of its own. */
+const dataApart = {
+  name: "data-apart",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^\.\/[\w-]+\.json$/ }, ({ path, resolveDir }) => {
+      dataFiles.add(join(resolveDir, path));
+      return { path, external: true };
+    });
+  },
+};
+
 async function toCommonJs(source) {
   // An application's bundler finds a library only by a plain `require`.
   const plain = source.replace(/\b__require\("/g, 'require("');
@@ -76,6 +89,14 @@ async function toCommonJs(source) {
   });
   // If that bundler makes an ES module, there is no `require` left for Node's own modules.
   return code.replace(/\brequire\("node:/g, 'process.getBuiltinModule("node:');
+}
+
+/**
+ * Parsing is half of start-up, so the code is packed. Names stay for stack traces, and lines stay short enough to print.
+ * The comments must go too, since one character beyond ASCII doubles the size of a source in memory.
+ */
+async function packed(code) {
+  return (await transform(code, { ...TARGET, minifyWhitespace: true, lineLimit: 120 })).code;
 }
 
 function wrapperOf(name, exportedNames) {
@@ -93,12 +114,16 @@ function emitTypes() {
   writeFileSync(join(outDir, "package.json"), '{ "type": "commonjs" }\n');
 }
 
-const { outputFiles, metafile } = await build({ ...BUNDLING, plugins: [keepTogether(await filesOfStartUp())] });
+const plugins = [keepTogether(await filesOfStartUp()), dataApart];
+const { outputFiles, metafile } = await build({ ...BUNDLING, plugins });
 rmSync(DIST, { recursive: true, force: true });
 mkdirSync(DIST);
 for (const { path, text } of outputFiles) {
-  writeFileSync(path, await toCommonJs(text), { mode: basename(path, ".cjs") in PROGRAMS ? 0o755 : 0o644 });
+  const [name, code] = [basename(path, ".cjs"), await toCommonJs(text)];
+  // Node finds a library's exports by a statement that packing would remove.
+  writeFileSync(path, name in LIBRARIES ? code : await packed(code), { mode: name in PROGRAMS ? 0o755 : 0o644 });
 }
+for (const file of dataFiles) copyFileSync(file, join(DIST, basename(file)));
 for (const name of Object.keys(LIBRARIES)) {
   writeFileSync(join(DIST, `${name}.mjs`), wrapperOf(name, metafile.outputs[`dist/${name}.cjs`].exports));
 }
