@@ -96,7 +96,9 @@ async function toCommonJs(source) {
  * The comments must go too, since one character beyond ASCII doubles the size of a source in memory.
  */
 async function packed(code) {
-  return (await transform(code, { ...TARGET, minifyWhitespace: true, lineLimit: 120 })).code;
+  const result = await transform(code, { ...TARGET, minifyWhitespace: true, lineLimit: 120 });
+  // Some tools find dependencies by a pattern, which a broken line would defeat.
+  return result.code.replace(/\brequire\(\s*"[^"]*"/g, (call) => call.replace(/\\?\n/g, ""));
 }
 
 function wrapperOf(name, exportedNames) {
