@@ -1,15 +1,9 @@
-// What columns cost: to build, to keep up, and on data that is far larger than the cache. A backward scan uses none.
+// What columns cost: to build, to keep up, and on data that is far larger than the cache.
 import { elapsedMs, insertInBatches, median, medianMs, withShardlite } from "../peers.mjs";
 import { makeOrders, seededRandom } from "../workloads.mjs";
+import { BACKWARD, SCANS } from "./scans.mjs";
 
 const ORDERS = 200_000;
-const BACKWARD = { hint: { $natural: -1 } };
-const TOTALS = [{ $group: { _id: "$region", revenue: { $sum: "$total" }, mean: { $avg: "$weight" } } }];
-
-const SCANS = {
-  count: (orders, options) => orders.countDocuments({ status: "shipped", total: { $gt: 50_000 } }, options),
-  group: (orders, options) => orders.aggregate(TOTALS, options).toArray(),
-};
 
 async function load(client, name, orders, copies) {
   const collection = client.db("bench").collection(name);

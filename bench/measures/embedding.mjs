@@ -5,6 +5,7 @@ import { monitorEventLoopDelay } from "node:perf_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ENTRY, elapsedMs, insertInBatches, inTempFolder, median, medianMs, withShardlite } from "../peers.mjs";
 import { makeOrders } from "../workloads.mjs";
+import { BACKWARD, SCANS } from "./scans.mjs";
 
 const FIRST_WRITE = `require(process.argv[1]).open(process.argv[2])
   .then((client) => client.db("a").collection("b").insertOne({ n: 1 })).then(() => process.exit())`;
@@ -91,18 +92,10 @@ function scanTimes(threads, documents) {
     const orders = client.db("bench").collection("orders");
     await client.sh.shardCollection("bench.orders", { _id: "hashed" });
     await insertInBatches(orders, documents);
-    const group = [{ $group: { _id: "$region", revenue: { $sum: "$total" }, mean: { $avg: "$weight" } } }];
     return {
-      // A scan of documents is long enough to share. One on columns takes less time than a message between threads.
-      "A broadcast scan of documents": await medianMs(
-        () => orders.countDocuments({ status: "shipped", total: { $gt: 50_000 } }, { hint: { $natural: -1 } }),
-        41,
-      ),
-      "A broadcast count on columns": await medianMs(
-        () => orders.countDocuments({ status: "shipped", total: { $gt: 50_000 } }),
-        41,
-      ),
-      "A `$group`": await medianMs(() => orders.aggregate(group).toArray(), 41),
+      "A broadcast scan of documents": await medianMs(() => SCANS.count(orders, BACKWARD), 41),
+      "A broadcast count on columns": await medianMs(() => SCANS.count(orders), 41),
+      "A `$group`": await medianMs(() => SCANS.group(orders), 41),
     };
   });
 }
@@ -114,7 +107,7 @@ export const threads = {
     return Object.keys(one).map((name) => ({
       label: `${name} on two threads, over one`,
       figure: one[name] / two[name],
-      atLeast: name.endsWith("on columns") ? 0.5 : 1.6,
+      atLeast: 1.6,
     }));
   },
 };

@@ -1,6 +1,7 @@
 // Ten times the documents, through a cache that holds a third of them.
 import { elapsedMs, medianMs, withShardlite } from "../peers.mjs";
 import { makeOrders } from "../workloads.mjs";
+import { SCANS } from "./scans.mjs";
 
 const CACHE_MB = 256;
 const ORDERS = 200_000;
@@ -28,7 +29,7 @@ function costsPerCopy(orders, copies, key) {
     await admin.command({ shardCollection: "bench.orders", key });
     await collection.createIndex({ placedAt: 1 });
     const load = await loadMs(collection, orders, copies);
-    const scan = await medianMs(() => collection.countDocuments({ status: "shipped", total: { $gt: 50_000 } }));
+    const scan = await medianMs(() => SCANS.count(collection));
     const { min, max } = await client.db("config").collection("chunks").findOne({ shard: "shard0" });
     const move = {
       moveChunk: "bench.orders",
