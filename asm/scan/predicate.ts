@@ -66,7 +66,10 @@ export class Test {
   children: List<Test>;
   path: Path;
   expression: Operand;
-  /** A size, a mask of types, a mask of the ranks that the ranges touch, whether a folded text is anchored, or which of the host's tests it is. */
+  /**
+   * A size, a mask of types, a mask of the ranks that the ranges touch, whether a folded text is anchored, or which of
+   * the host's tests it is.
+   */
   private number: u32;
   private doubtfulTypes: u32;
   private matchesMissing: bool;
